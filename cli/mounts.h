@@ -1,0 +1,55 @@
+/* Finds nvheap mounts in this mount namespace, and talks to their daemons.
+ *
+ * Calls give a negative errno on failure, with a sentence in error_message(). */
+#ifndef CLI_MOUNTS_H
+#define CLI_MOUNTS_H
+
+#include <limits.h>
+#include <stdbool.h>
+#include <stdint.h>
+#include <sys/types.h>
+
+#include <nvheap_ioctl.h>
+
+struct mount_record {
+    char point[PATH_MAX];
+    char heap[PATH_MAX];
+    char name[PATH_MAX]; /* the path asked about, from the heap's root; "" for the root */
+    dev_t device;
+    bool read_only;
+    bool at_point; /* the path asked about is the mount point itself */
+};
+
+/* Returns 1 if `path` is an nvheap mount point or lies in one, and 0 if not. The path need not
+ * exist, and the daemon need not be alive. */
+int mounts_find(const char *path, struct mount_record *mount);
+
+/* Returns the number of places at which the heap is mounted, and describes the first. */
+int mounts_of_heap(const char *heap, struct mount_record *mount);
+
+/* Whether any file system is mounted at exactly this path: 1 or 0. */
+int mounts_is_point(const char *path);
+
+/* Whether the mount's daemon has died. */
+bool mounts_stale(const struct mount_record *mount);
+
+/* Asks the daemon for `status->direct`, and for how `object` (an id, or 0) is being served.
+ * ENOTCONN if the daemon has died. */
+int mounts_status(const struct mount_record *mount, uint64_t object, struct nvh_ioc_status *status);
+
+/* Why a mount has no direct mappings, as a phrase; NULL for NVH_DIRECT_ON. */
+const char *mounts_direct_obstacle(uint32_t direct);
+
+/* Seals or unseals the file at `path`, which lies in a mount. */
+int mounts_seal(const char *path, bool sealed);
+
+/* Has the daemon make the whole heap durable. */
+int mounts_sync(const struct mount_record *mount);
+
+/* Unmounts, through fusermount3 if need be. Unless `lazy`, EBUSY if the mount is in use. */
+int mounts_detach(const struct mount_record *mount, bool lazy);
+
+/* realpath(3), for a path whose last components may be missing or lie in a dead mount. */
+int mounts_resolve(const char *path, char resolved[PATH_MAX]);
+
+#endif

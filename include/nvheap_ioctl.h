@@ -1,0 +1,59 @@
+/* The ioctls of an nvheap mount. A program that uses them links nothing of ours.
+ *
+ * Each structure has one layout for 32-bit and 64-bit callers. Zero it, then set `version` to
+ * NVH_IOC_VERSION. Another version gives EPROTONOSUPPORT, a flag that the daemon does not know
+ * gives EINVAL, and a descriptor outside an nvheap mount gives ENOTTY. */
+#ifndef NVHEAP_IOCTL_H
+#define NVHEAP_IOCTL_H
+
+#include <stdint.h>
+#include <sys/ioctl.h>
+
+#define NVH_IOC_VERSION 1U
+#define NVH_IOC_TYPE 'N'
+
+/* Whether a mount maps its mappable objects directly, or else why it does not. */
+enum nvh_direct {
+    NVH_DIRECT_ON = 0,
+    NVH_DIRECT_DISABLED = 1,     /* by -o nodirect */
+    NVH_DIRECT_NO_KERNEL = 2,    /* the kernel has no FUSE passthrough */
+    NVH_DIRECT_NO_PRIVILEGE = 3, /* the daemon lacks CAP_SYS_ADMIN in the first user namespace */
+    NVH_DIRECT_STACKED = 4,      /* the heap lies on a stacked file system, such as overlayfs */
+    NVH_DIRECT_UNRECOVERED = 5,  /* a read-only mount of a heap that awaits recovery */
+    NVH_DIRECT_REFUSED = 6       /* the kernel refused for another reason */
+};
+
+/* How an object's present users are served. */
+enum nvh_service { NVH_SERVICE_CLOSED = 0, NVH_SERVICE_CACHED = 1, NVH_SERVICE_DIRECT = 2 };
+
+struct nvh_ioc_status {
+    uint32_t version;
+    uint32_t flags;         /* none yet */
+    uint64_t object;        /* an inode number to ask about, or 0 for the descriptor's own */
+    uint32_t service;       /* out: an enum nvh_service, for that object */
+    uint32_t direct;        /* out: an enum nvh_direct */
+    uint64_t pid_namespace; /* out: the inode number of the daemon's, or 0 if unknown */
+    uint32_t pid;           /* out: the daemon's, in that namespace */
+    int32_t exit_pipe; /* out: for `nvheap umount`, the daemon's descriptor that reports its end */
+    uint64_t unused[3];
+};
+
+struct nvh_ioc_name {
+    uint32_t version;
+    uint32_t flags; /* none yet */
+    char name[256]; /* one component, ending in a zero byte */
+};
+
+/* On any file or directory of the mount. */
+#define NVH_IOC_STATUS _IOWR(NVH_IOC_TYPE, 0xC0, struct nvh_ioc_status)
+
+/* On any file or directory: makes all that has reached the heap durable. syncfs(2) cannot, because
+ * the kernel does not pass it to a FUSE daemon. */
+#define NVH_IOC_SYNC _IO(NVH_IOC_TYPE, 0xC1)
+
+/* Seal and unseal a file, for its owner or root (else EPERM). A file in use cannot be sealed
+ * (EBUSY), so the descriptor is that of its directory. */
+#define NVH_IOC_SEAL _IOW(NVH_IOC_TYPE, 0xC2, struct nvh_ioc_name)
+#define NVH_IOC_UNSEAL _IOW(NVH_IOC_TYPE, 0xC3, struct nvh_ioc_name)
+
+#endif
