@@ -1,0 +1,38 @@
+# shellcheck shell=bash disable=SC2034
+# What the scripts share: installing Debian packages, and building.
+
+BUILD_PACKAGES=(gcc libc6-dev cmake ninja-build pkgconf fuse3 libfuse3-dev libpmem-dev libxxhash-dev)
+BENCH_PACKAGES=(python3 libpmemobj-dev liblmdb-dev strace e2fsprogs mount)
+TEST_PACKAGES=(g++ make python3-pytest python3-pytest-timeout python3-pytest-xdist
+    python3-hypothesis python3-numpy attr fio stress-ng "${BENCH_PACKAGES[@]}")
+
+as_root() {
+    if [ "$(id -u)" -eq 0 ]; then "$@"; else sudo "$@"; fi
+}
+
+# Installs those of the packages that are missing.
+need_packages() {
+    if ! command -v dpkg-query >/dev/null; then
+        echo "This is not Debian; going on as if these were installed: $*" >&2
+        return
+    fi
+    local package missing=()
+    for package in "$@"; do
+        [[ $(dpkg-query -W -f '${db:Status-Status} ' "$package" 2>/dev/null) =~ (^| )installed ]] ||
+            missing+=("$package")
+    done
+    [ ${#missing[@]} -gt 0 ] || return 0
+    echo "Installing ${missing[*]}"
+    as_root apt-get update -qq
+    as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends \
+        "${missing[@]}" >/dev/null
+}
+
+# usage: build DIRECTORY [CMAKE_OPTION...], from the root of the tree. Silent unless it fails.
+build() {
+    local output
+    if ! output=$(cmake -S . -B "$1" -G Ninja "${@:2}" 2>&1 && cmake --build "$1" 2>&1); then
+        echo "$output" >&2
+        return 1
+    fi
+}

@@ -1,0 +1,104 @@
+"""The fixtures. Every test gets a directory that is cleared of mounts and removed when it ends,
+and fails if any program that it started wrote a sanitizer report."""
+import contextlib
+import gc
+import itertools
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import pytest
+
+pytest.register_assert_rewrite("support")
+
+from support import SANITIZER, LoopDisk, Mount, detach_below  # noqa: E402
+
+os.environ.pop("NVHEAP_DURABILITY", None)
+os.environ["PATH"] += ":/usr/sbin:/sbin"
+
+
+def pytest_collection_modifyitems(config, items):
+    def wanted(item):
+        if SANITIZER and item.get_closest_marker("unsanitized"):
+            return False
+        return SANITIZER != "thread" or item.get_closest_marker("threaded")
+
+    config.hook.pytest_deselected(items=[item for item in items if not wanted(item)])
+    items[:] = filter(wanted, items)
+
+
+@pytest.fixture(autouse=True)
+def sanitizer_reports(monkeypatch):
+    """Reports go to files, since a daemon or a forked child has nobody to read its stderr."""
+    if not SANITIZER:
+        yield
+        return
+    with tempfile.TemporaryDirectory(prefix="nvheap-reports-") as directory:
+        os.chmod(directory, 0o1777)
+        log = f"log_path={directory}/report"
+        # Beside ASan, gcc's UBSan writes only to stderr. So it aborts, and ASan reports that.
+        monkeypatch.setenv("ASAN_OPTIONS", f"{log}:handle_abort=1:allocator_may_return_null=1")
+        monkeypatch.setenv("UBSAN_OPTIONS", f"{log}:abort_on_error=1:print_stacktrace=1")
+        monkeypatch.setenv("TSAN_OPTIONS", f"{log}:halt_on_error=1:die_after_fork=0")
+        yield
+        reports = [path.read_text(errors="replace") for path in Path(directory).iterdir()]
+        reports = [text for text in reports if "Sanitizer:" in text or "runtime error" in text]
+        if reports:
+            pytest.fail("\n".join(reports), pytrace=False)
+
+
+@pytest.fixture
+def tmp_path(sanitizer_reports):
+    """Unlike pytest's own, other users can enter it. With NVHEAP_KEEP set, it stays."""
+    path = Path(tempfile.mkdtemp(prefix="nvheap-test-")).resolve()
+    path.chmod(0o755)
+    yield path
+    detach_below(path)
+    if "NVHEAP_KEEP" in os.environ:
+        print("kept", path)
+    else:
+        shutil.rmtree(path)
+
+
+@pytest.fixture
+def heap_path(tmp_path):
+    """Where a heap can be made."""
+    return tmp_path / "data.heap"
+
+
+@pytest.fixture
+def resources(tmp_path):
+    """Unwinds mounts and disks in the reverse of the order in which they were made."""
+    with contextlib.ExitStack() as stack:
+        yield stack
+        gc.collect()  # a file or mapping that a test has dropped must not keep a mount busy
+
+
+@pytest.fixture
+def make_mount(tmp_path, heap_path, resources):
+    """make_mount(heap=heap_path, path=a new one, direct=True, options=(), env=None)"""
+    numbers = itertools.count()
+
+    def make(heap=heap_path, path=None, **options):
+        path = path or tmp_path / f"mnt{next(numbers) or ''}"
+        return resources.enter_context(Mount(heap, path, **options))
+    return make
+
+
+@pytest.fixture(params=["direct", "cached"])
+def mount(request, make_mount):
+    """A new heap at heap_path, mounted. The test runs once for each way of mapping."""
+    return make_mount(direct=request.param == "direct")
+
+
+@pytest.fixture
+def make_disk(tmp_path, resources):
+    """make_disk(size, inodes=None) mounts a new ext4, and make_disk(image=path) an old one."""
+    numbers = itertools.count()
+
+    def make(size=None, inodes=None, image=None):
+        path = tmp_path / f"disk{next(numbers)}"
+        disk = LoopDisk(image or path.with_suffix(".img"), path, size, inodes)
+        return resources.enter_context(disk)
+    return make

@@ -1,0 +1,83 @@
+"""Finds the programs of the build that NVHEAP_BUILD names, and runs them with a time-out."""
+import json
+import os
+import re
+import subprocess
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[2]
+BUILD = Path(os.environ.get("NVHEAP_BUILD", ROOT / "build" / "plain")).resolve()
+NVHEAP = BUILD / "bin" / "nvheap"
+FSCK = BUILD / "bin" / "nvheap-fsck"
+
+# "", "address,undefined" or "thread"
+SANITIZER = re.search(r"^NVHEAP_SANITIZE:\w+=(.*)$", (BUILD / "CMakeCache.txt").read_text(),
+                      re.MULTILINE).group(1)
+
+
+def run(*command, status=0, env=None, timeout=100, **options):
+    """Runs a command and asserts its exit status, unless `status` is None.
+
+    `env` adds to the environment. The output is text, decoded as file names are.
+    """
+    words = [word if isinstance(word, bytes) else str(word) for word in command]
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, **options}
+    result = subprocess.run(words, env={**os.environ, **(env or {})}, timeout=timeout,
+                            encoding="utf-8", errors="surrogateescape", **options)
+    if status is not None:
+        assert result.returncode == status, (
+            f"{words} exited with {result.returncode}, not {status}\n"
+            + f"{(result.stdout or '')[-4000:]}{(result.stderr or '')[-4000:]}"
+            .encode(errors="backslashreplace").decode())
+    return result
+
+
+def nvheap(*arguments, **options):
+    return run(NVHEAP, *arguments, **options)
+
+
+def nvheap_json(command, *arguments, **options):
+    """The parsed output of a command with --json, which must be strict UTF-8."""
+    return json.loads(nvheap(command, "--json", *arguments, **options).stdout.encode())
+
+
+def fsck(*arguments, **options):
+    return run(FSCK, *arguments, **options)
+
+
+def assert_clean(heap):
+    """Asserts that a full check finds nothing wrong with the heap."""
+    fsck("-n", "-f", heap)
+
+
+def program(name):
+    """The program built from tests/c/NAME.c."""
+    return BUILD / "tests" / name
+
+
+def c_cases(name):
+    """The cases of a program that uses RUN_CASES, for pytest.mark.parametrize."""
+    cases = run(program(name), "--list").stdout.split()
+    assert cases
+    return cases
+
+
+def run_case(name, case, path, **options):
+    return run(program(name), case, path, **options)
+
+
+def wait_until(condition, what="the condition", timeout=20):
+    """Polls until `condition()` is true, and returns its value."""
+    deadline = time.monotonic() + timeout
+    pause = 0.001
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"waited {timeout} s in vain for {what}"
+        time.sleep(pause)
+        pause = min(pause * 1.5, 0.05)
+    return value
+
+
+def disk_usage(path):
+    """The bytes of disk that a tree takes."""
+    return int(run("du", "-sxB1", path).stdout.split()[0])
