@@ -1,0 +1,338 @@
+/* nvheap mount, and mount.nvheap: checks the heap and the mount point, and starts the daemon. */
+#include <dirent.h>
+#include <getopt.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/file.h>
+#include <sys/statfs.h>
+#include <sys/wait.h>
+
+#include "cli/commands.h"
+#include "cli/mounts.h"
+#include "cli/terminal.h"
+#include "fs/daemon.h"
+#include "fs/descriptors.h"
+
+/* The exit statuses of mount(8). */
+enum { HELPER_USAGE = 1, HELPER_SYSTEM_ERROR = 2, HELPER_FAILED = 32 };
+
+static const char usage[] =
+    "Usage: nvheap mount [-f] [-o OPTIONS] HEAP MOUNT_POINT\n"
+    "Mount a heap, making it and the mount point if they are absent.\n"
+    "\n"
+    "  -f, --foreground  stay in the foreground, and log to stderr instead of syslog\n"
+    "  -o OPTIONS        a comma-separated list of:\n"
+    "      ro               read-only\n"
+    "      allow_other      let other users in, as far as file modes allow\n"
+    "      nodirect         serve every mapping from the kernel's cache\n"
+    "      sparse           do not reserve disk space when a file is sized\n"
+    "      durability=MODE  disk, pmem or process\n"
+    "      nonempty         mount over a directory that holds files\n"
+    "      suid, dev, noexec, noatime and their like, as for mount(8)\n";
+
+struct launch {
+    char heap[PATH_MAX], point[PATH_MAX];
+    struct mount_options options;
+    bool foreground;
+    int point_fd; /* the directory under the mount, locked against a second mount */
+    bool made_point;
+    int ready_fd; /* on which a daemon in the background tells its starter that it is ready */
+    bool ready;
+};
+
+static int check_device(void)
+{
+    int fd = open("/dev/fuse", O_RDWR | O_CLOEXEC);
+    if (fd >= 0)
+        return close(fd);
+    if (errno == ENOENT || errno == ENODEV || errno == ENXIO)
+        return fail(ENODEV, "/dev/fuse is missing: run modprobe fuse, or give the container that "
+                            "device");
+    return fail_errno("cannot open /dev/fuse");
+}
+
+/* Whether `inner` is `outer` or lies in it. Either may be absent, or a bind mount of the other. */
+static bool lies_in(const char *inner, const char *outer)
+{
+    struct stat goal, step;
+    bool exists = stat(outer, &goal) == 0;
+    char path[PATH_MAX];
+    snprintf(path, sizeof path, "%s", inner);
+    for (char *end = strchr(path, '\0'); end; end = strrchr(path, '/')) {
+        *end = '\0';
+        const char *ancestor = *path ? path : "/";
+        if (strcmp(ancestor, outer) == 0 ||
+            (exists && stat(ancestor, &step) == 0 && step.st_dev == goal.st_dev &&
+             step.st_ino == goal.st_ino))
+            return true;
+    }
+    return false;
+}
+
+/* Finds the two paths, and refuses what could never work. It changes nothing. */
+static int check_paths(struct launch *launch, const char *heap, const char *point)
+{
+    int err = mounts_resolve(heap, launch->heap);
+    if (!err)
+        err = mounts_resolve(point, launch->point);
+    if (err)
+        return err;
+    if (lies_in(launch->heap, launch->point))
+        return fail(EINVAL, "the heap %s lies inside the mount point %s, which would hide it", heap,
+                    point);
+    if (lies_in(launch->point, launch->heap))
+        return fail(EINVAL, "the mount point %s lies inside the heap %s", point, heap);
+
+    struct mount_record mount;
+    int found = mounts_of_heap(launch->heap, &mount);
+    if (found > 0 && !mounts_stale(&mount))
+        return fail(EBUSY, "%s is already mounted on %s", heap, mount.point);
+    return found < 0 ? found : 0;
+}
+
+static int clear_stale_mounts(const char *point)
+{
+    struct mount_record mount;
+    int found;
+    while ((found = mounts_find(point, &mount)) > 0 && mount.at_point && mounts_stale(&mount)) {
+        int err = mounts_detach(&mount, true);
+        if (err)
+            return err;
+    }
+    return found < 0 ? found : 0;
+}
+
+static int check_empty(const char *point)
+{
+    DIR *directory = opendir(point);
+    if (!directory)
+        return fail_errno("cannot read the mount point %s", point);
+    const struct dirent *entry;
+    while ((entry = readdir(directory)) &&
+           (strcmp(entry->d_name, ".") == 0 || strcmp(entry->d_name, "..") == 0))
+        continue;
+    bool empty = !entry;
+    closedir(directory);
+    return empty ? 0
+                 : fail(ENOTEMPTY,
+                        "the mount point %s is not empty; -o nonempty mounts over its "
+                        "files",
+                        point);
+}
+
+static int check_vacant(const char *point)
+{
+    int mounted = mounts_is_point(point);
+    if (mounted > 0)
+        return fail(EBUSY, "the mount point %s is busy: something is mounted there", point);
+    return mounted;
+}
+
+/* The second look, under the lock, is for another nvheap mount that got there first. */
+static int claim_point(struct launch *launch)
+{
+    const char *point = launch->point;
+    int err = clear_stale_mounts(point);
+    if (err || (err = check_vacant(point)))
+        return err;
+    launch->made_point = mkdir(point, ACCESSPERMS) == 0;
+    if (!launch->made_point && errno != EEXIST)
+        return fail_errno("cannot make the mount point %s", point);
+    launch->point_fd = open(point, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (launch->point_fd < 0)
+        return fail_errno("cannot use %s as a mount point", point);
+    if (flock(launch->point_fd, LOCK_EX | LOCK_NB) && errno == EWOULDBLOCK)
+        err = fail(EBUSY, "the mount point %s is busy: something is being mounted there", point);
+    if (err || (err = check_vacant(point))) {
+        launch->made_point = false; /* it is the other's now */
+        return err;
+    }
+    return launch->options.flags & OPTION_NONEMPTY ? 0 : check_empty(point);
+}
+
+static void release_point(struct launch *launch)
+{
+    if (launch->point_fd >= 0)
+        close(launch->point_fd);
+    launch->point_fd = -1;
+}
+
+/* A daemon in the background lets go of the terminal, or of a pipe whose reader waits for its end.
+ */
+static void on_ready(void *argument)
+{
+    struct launch *launch = argument;
+    launch->ready = true;
+    release_point(launch);
+    if (launch->foreground)
+        return;
+    int null = open("/dev/null", O_RDWR | O_CLOEXEC);
+    for (int fd = STDIN_FILENO; null >= 0 && fd <= STDERR_FILENO; fd++)
+        dup2(null, fd);
+    if (null >= 0)
+        close(null);
+    (void)dprintf(launch->ready_fd, "\n");
+    close(launch->ready_fd);
+}
+
+static int run_daemon(struct launch *launch)
+{
+    struct daemon_plan plan = {.heap = launch->heap,
+                               .point = launch->point,
+                               .options = launch->options,
+                               .use_syslog = !launch->foreground,
+                               .ready = on_ready,
+                               .argument = launch};
+    return chdir("/") ? fail_errno("cannot change to /") : daemon_run(&plan);
+}
+
+/* The daemon sends a line: an empty one once it is ready, or else why it has given up. */
+static int await_daemon(struct launch *launch, pid_t pid, int fd)
+{
+    char said[PATH_MAX] = "";
+    size_t length = 0;
+    ssize_t count;
+    while (said[0] != '\n' && (count = read(fd, said + length, sizeof said - 1 - length)) > 0)
+        length += (size_t)count;
+    if (said[0] == '\n') {
+        launch->ready = true;
+        struct statfs figures;
+        return statfs(launch->point, &figures) ? fail_errno("%s does not answer", launch->point)
+                                               : 0;
+    }
+    waitpid(pid, NULL, 0);
+    if (length > 0)
+        return fail(EIO, "%s", said);
+    int err = clear_stale_mounts(launch->point);
+    return err ? err : fail(EIO, "the daemon died while it was starting");
+}
+
+static int start_in_background(struct launch *launch)
+{
+    int channel[2];
+    if (pipe2(channel, O_CLOEXEC))
+        return fail_errno("cannot make a pipe");
+    pid_t pid = fork();
+    if (pid == 0) {
+        setsid();
+        close_all_but(STDERR_FILENO + 1, channel[1]);
+        launch->point_fd = -1;
+        launch->ready_fd = channel[1];
+        int err = run_daemon(launch);
+        if (err && !launch->ready)
+            (void)dprintf(channel[1], "%s", error_message());
+        exit(err ? EXIT_FAILURE : EXIT_SUCCESS);
+    }
+    int err = pid < 0 ? fail_errno("cannot start the daemon") : 0;
+    close(channel[1]);
+    if (!err)
+        err = await_daemon(launch, pid, channel[0]);
+    close(channel[0]);
+    return err;
+}
+
+/* A closed standard descriptor would be given to a file of the heap, and then written to. */
+static int fill_standard_descriptors(void)
+{
+    int fd;
+    do
+        fd = open("/dev/null", O_RDWR);
+    while (fd >= 0 && fd <= STDERR_FILENO);
+    return fd < 0 ? fail_errno("cannot open /dev/null") : close(fd);
+}
+
+static int launch_mount(struct launch *launch, const char *heap, const char *point)
+{
+    launch->point_fd = -1;
+    int err = fill_standard_descriptors();
+    if (!err)
+        err = check_device();
+    if (!err)
+        err = check_paths(launch, heap, point);
+    if (!err)
+        err = claim_point(launch);
+    if (!err)
+        err = launch->foreground ? run_daemon(launch) : start_in_background(launch);
+    if (!launch->ready && launch->made_point)
+        rmdir(launch->point);
+    release_point(launch);
+    return err;
+}
+
+int command_mount(int argc, char **argv)
+{
+    static const struct option long_options[] = {{"foreground", no_argument, NULL, 'f'},
+                                                 {"options", required_argument, NULL, 'o'},
+                                                 {"help", no_argument, NULL, 'h'},
+                                                 {0}};
+    struct launch launch = {0};
+    int option;
+    while ((option = getopt_long(argc, argv, "fo:h", long_options, NULL)) != -1) {
+        if (option == 'h') {
+            fputs(usage, stdout);
+            return finish_output() ? EXIT_FAILURE : EXIT_SUCCESS;
+        }
+        if (option == 'f') {
+            launch.foreground = true;
+        } else if (option != 'o') {
+            fputs(usage, stderr);
+            return EXIT_USAGE;
+        } else if (options_parse(optarg, false, &launch.options)) {
+            complain("%s", error_message());
+            return EXIT_USAGE;
+        }
+    }
+    if (argc - optind != 2) {
+        fputs(usage, stderr);
+        return EXIT_USAGE;
+    }
+    if (launch_mount(&launch, argv[optind], argv[optind + 1]))
+        return complain("%s", error_message());
+    return EXIT_SUCCESS;
+}
+
+static int helper_usage(void)
+{
+    fputs("Usage: mount.nvheap HEAP MOUNT_POINT [-sfnv] [-o OPTIONS]\n", stderr);
+    return HELPER_USAGE;
+}
+
+/* Here -f means to go through the motions, and -s to overlook unknown options. Like mount(8), it
+ * mounts over a directory that holds files. */
+int command_mount_helper(int argc, char **argv)
+{
+    struct launch launch = {.options.flags = OPTION_NONEMPTY};
+    bool fake = false, verbose = false, sloppy = false;
+    static const char letters[] = "sfnvo:t:";
+    int option;
+    while ((option = getopt(argc, argv, letters)) != -1) {
+        if (option == '?')
+            return helper_usage();
+        sloppy |= option == 's';
+        fake |= option == 'f';
+        verbose |= option == 'v';
+    }
+    for (optind = 0; (option = getopt(argc, argv, letters)) != -1;) {
+        if (option == 'o' && options_parse(optarg, sloppy, &launch.options)) {
+            complain("%s", error_message());
+            return HELPER_USAGE;
+        }
+    }
+    if (argc - optind != 2)
+        return helper_usage();
+
+    int err = fake ? check_paths(&launch, argv[optind], argv[optind + 1])
+                   : launch_mount(&launch, argv[optind], argv[optind + 1]);
+    if (err) {
+        complain("%s", error_message());
+        bool system_error = err == -ENOMEM || err == -EAGAIN || err == -ENODEV;
+        return system_error ? HELPER_SYSTEM_ERROR : HELPER_FAILED;
+    }
+    if (verbose) {
+        print_escaped(stdout, launch.heap);
+        fputs(fake ? " would be mounted on " : " is mounted on ", stdout);
+        print_escaped(stdout, launch.point);
+        putchar('\n');
+    }
+    return EXIT_SUCCESS;
+}

@@ -1,0 +1,184 @@
+/* nvheap umount: unmounts, waits for the daemon to end, and reports whether its last sync worked.
+ */
+#include <fcntl.h>
+#include <getopt.h>
+#include <poll.h>
+#include <signal.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+#include "cli/commands.h"
+#include "cli/mounts.h"
+#include "cli/terminal.h"
+#include "fs/daemon.h"
+
+/* A daemon that has not noticed the unmount by then is serving a copy of the mount in another
+ * mount namespace. */
+#define NOTICE_MS 2000
+
+/* How long to wait for a daemon that cannot be watched. */
+#define BLIND_WAIT_MS 60000
+#define POLL_MS 10
+
+static const char usage[] = "Usage: nvheap umount MOUNT_POINT\n"
+                            "Unmount a heap, and wait until all of it is on the medium.\n"
+                            "It also clears a mount whose daemon has died.\n";
+
+/* Ways to follow the daemon. Either is -1 if it cannot be had. */
+struct watch {
+    int exit_pipe, process;
+};
+
+static struct watch watch_daemon(const struct mount_record *mount)
+{
+    struct watch watch = {-1, -1};
+    struct nvh_ioc_status status;
+    struct stat file;
+    if (mounts_status(mount, 0, &status) || stat("/proc/self/ns/pid", &file) ||
+        file.st_ino != status.pid_namespace)
+        return watch;
+
+    char path[64];
+    snprintf(path, sizeof path, "/proc/%u/fd/%d", status.pid, status.exit_pipe);
+    if (stat(path, &file) || !S_ISFIFO(file.st_mode))
+        return watch;
+    watch.exit_pipe = open(path, O_RDONLY | O_NONBLOCK | O_CLOEXEC);
+    if (watch.exit_pipe >= 0)
+        watch.process = (int)syscall(SYS_pidfd_open, status.pid, 0);
+    return watch;
+}
+
+static bool await_input(int fd, int milliseconds)
+{
+    struct pollfd event = {.fd = fd, .events = POLLIN};
+    int count;
+    while ((count = poll(&event, 1, milliseconds)) < 0 && errno == EINTR)
+        continue;
+    return count > 0;
+}
+
+/* Returns 1 if the daemon synced the heap and ended, 0 if it ended without saying, or its error. */
+static int await_verdict(const struct watch *watch)
+{
+    if (!await_input(watch->exit_pipe, NOTICE_MS) && watch->process >= 0)
+        syscall(SYS_pidfd_send_signal, watch->process, SIGTERM, NULL, 0);
+
+    char said[2048] = "";
+    size_t length = 0;
+    ssize_t count;
+    while (await_input(watch->exit_pipe, -1) &&
+           (count = read(watch->exit_pipe, said + length, sizeof said - 1 - length)) > 0)
+        length += (size_t)count;
+    if (watch->process >= 0)
+        await_input(watch->process, -1);
+
+    const char *verdict = said + (said[0] == DAEMON_STOPPING);
+    if (*verdict == DAEMON_FAILED)
+        return fail(EIO, "unmounted, but recent changes may be lost: %s", verdict + 1);
+    return *verdict == DAEMON_SYNCED;
+}
+
+static int await_unmounted(const char *path)
+{
+    for (int waited = 0; waited < BLIND_WAIT_MS; waited += POLL_MS) {
+        struct heap *heap;
+        struct heap_usage figures;
+        int err = heap_open(path, &(struct heap_options){.flags = HEAP_RDONLY}, &heap);
+        if (err)
+            return err;
+        err = heap_usage(heap, &figures);
+        heap_close(heap);
+        if (err || !figures.mounted)
+            return err;
+        usleep(POLL_MS * 1000);
+    }
+    return fail(ETIMEDOUT, "unmounted, but the daemon of %s is still running", path);
+}
+
+/* Does what a daemon that died, or could not be watched, may have left undone. Recovery can make
+ * files, so another user's heap is only synced as it lies. */
+static int settle(const struct mount_record *mount, bool was_alive)
+{
+    int directory = open(mount->heap, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (directory < 0)
+        return errno == ENOENT ? 0 : fail_errno("unmounted, but cannot sync %s", mount->heap);
+    struct stat status;
+    bool ours = fstat(directory, &status) == 0 && status.st_uid == geteuid();
+    int err = was_alive ? await_unmounted(mount->heap) : 0;
+    if (!err && !ours && syncfs(directory))
+        err = fail_errno("unmounted, but cannot sync %s", mount->heap);
+    close(directory);
+    if (err || !ours || mount->read_only)
+        return err;
+
+    struct heap *heap;
+    err = heap_open(mount->heap, &(struct heap_options){0}, &heap);
+    if (err)
+        return err;
+    err = heap_sync_all(heap);
+    int closed = heap_close(heap);
+    return err ? err : closed;
+}
+
+static int unmount_live(const struct mount_record *mount)
+{
+    struct watch watch = watch_daemon(mount);
+    struct mount_record other;
+    bool last = mounts_of_heap(mount->heap, &other) <= 1 || other.device != mount->device;
+
+    /* Where the daemon's verdict will not be heard, it is asked for now. A failure is reported,
+     * and does not keep the heap mounted. */
+    bool synced = true;
+    if (!last || watch.exit_pipe < 0) {
+        int err = mounts_sync(mount);
+        if (err && err != -EACCES && err != -ENOTCONN)
+            synced = !complain("%s", error_message());
+    }
+
+    int err = mounts_detach(mount, false);
+    if (!err && last) {
+        int verdict = watch.exit_pipe >= 0 ? await_verdict(&watch) : 0;
+        err = verdict == 0 ? settle(mount, true) : verdict < 0 ? verdict : 0;
+    }
+    if (watch.exit_pipe >= 0)
+        close(watch.exit_pipe);
+    if (watch.process >= 0)
+        close(watch.process);
+    return err || synced ? err : fail(EIO, "unmounted, but recent changes may be lost");
+}
+
+static int unmount(const char *path)
+{
+    struct mount_record mount;
+    int found = mounts_find(path, &mount);
+    if (found < 0)
+        return found;
+    if (!found)
+        return fail(EINVAL, "%s is not an nvheap mount", path);
+    if (!mount.at_point)
+        return fail(EINVAL, "%s is not a mount point; it lies in %s", path, mount.point);
+    if (!mounts_stale(&mount))
+        return unmount_live(&mount);
+
+    /* Its users can do nothing more with it, so it does not wait for them. */
+    int err = mounts_detach(&mount, true);
+    return err ? err : settle(&mount, false);
+}
+
+int command_umount(int argc, char **argv)
+{
+    static const struct option long_options[] = {{"help", no_argument, NULL, 'h'}, {0}};
+    int option = getopt_long(argc, argv, "h", long_options, NULL);
+    if (option == 'h') {
+        fputs(usage, stdout);
+        return finish_output() ? EXIT_FAILURE : EXIT_SUCCESS;
+    }
+    if (option != -1 || argc - optind != 1) {
+        fputs(usage, stderr);
+        return EXIT_USAGE;
+    }
+    return unmount(argv[optind]) ? complain("%s", error_message()) : EXIT_SUCCESS;
+}

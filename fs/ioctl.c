@@ -1,0 +1,108 @@
+/* Carries out the ioctls of nvheap_ioctl.h. The kernel checks no permission for an ioctl, so that
+ * is done here. */
+#include <unistd.h>
+
+#include "fs/direct.h"
+#include "fs/ioctl_decode.h"
+#include "fs/nodes.h"
+#include "fs/reply.h"
+
+#define CLOSE_WAIT_MS 200
+
+static enum nvh_service service_of(struct server *server, uint64_t id)
+{
+    struct node *node = node_find(server, id);
+    if (!node)
+        return NVH_SERVICE_CLOSED;
+    pthread_rwlock_rdlock(&node->lock);
+    enum nvh_service service = !node->handles     ? NVH_SERVICE_CLOSED
+                               : node->backing_id ? NVH_SERVICE_DIRECT
+                                                  : NVH_SERVICE_CACHED;
+    pthread_rwlock_unlock(&node->lock);
+    node_put(server, node);
+    return service;
+}
+
+static void describe(struct server *server, uint64_t id, struct nvh_ioc_status *status)
+{
+    struct stat namespace;
+    uint64_t object = status->object ? status->object : id;
+    *status = (struct nvh_ioc_status){
+        .version = NVH_IOC_VERSION,
+        .object = object,
+        .service = service_of(server, object),
+        .direct = direct_state(server),
+        .pid_namespace = stat("/proc/self/ns/pid", &namespace) == 0 ? namespace.st_ino : 0,
+        .pid = (uint32_t)getpid(),
+        .exit_pipe = server->exit_pipe,
+    };
+}
+
+static int set_seal(fuse_req_t request, uint64_t directory, const char *name, bool sealed)
+{
+    struct server *server = server_of(request);
+    if (!heap_writable(server->heap))
+        return -EROFS;
+    struct object_info info;
+    int err = objtable_lookup(server->table, directory, name, &info);
+    if (err)
+        return err;
+    uid_t caller = fuse_req_ctx(request)->uid;
+    if (caller != 0 && caller != info.uid)
+        return -EPERM;
+    if (!sealed)
+        return objtable_unseal(server->table, info.id);
+
+    /* The node's lock keeps new opens out until the seal is there to refuse them. */
+    struct node *node = node_get(server, info.id);
+    if (!node)
+        return -ENOMEM;
+    pthread_rwlock_wrlock(&node->lock);
+    node_await_close(node, CLOSE_WAIT_MS);
+    err = node->handles ? -EBUSY : objtable_seal(server->table, info.id);
+    pthread_rwlock_unlock(&node->lock);
+    node_put(server, node);
+    return err;
+}
+
+static int carry_out(fuse_req_t request, uint64_t id, unsigned command,
+                     union ioctl_argument *argument)
+{
+    struct server *server = server_of(request);
+    switch (command) {
+    case NVH_IOC_STATUS:
+        describe(server, id, &argument->status);
+        return 0;
+    case NVH_IOC_SYNC:
+        return heap_writable(server->heap) ? heap_sync_all(server->heap) : 0;
+    case NVH_IOC_SEAL:
+    case NVH_IOC_UNSEAL:
+        return set_seal(request, id, argument->name.name, command == NVH_IOC_SEAL);
+    default:
+        return -ENOTTY;
+    }
+}
+
+static void on_ioctl(fuse_req_t request, fuse_ino_t id, unsigned command, void *address,
+                     struct fuse_file_info *file, unsigned flags, const void *input,
+                     size_t input_length, size_t output_length)
+{
+    (void)address;
+    (void)file;
+    (void)flags;
+    union ioctl_argument argument;
+    int err = ioctl_decode(command, input, input_length, &argument);
+    if (!err && output_length > input_length)
+        err = -EINVAL;
+    if (!err)
+        err = carry_out(request, id, command, &argument);
+    if (err)
+        reply_status(request, err);
+    else
+        fuse_reply_ioctl(request, 0, &argument, output_length);
+}
+
+void ioctl_register(struct fuse_lowlevel_ops *operations)
+{
+    operations->ioctl = on_ioctl;
+}

@@ -1,0 +1,59 @@
+/* Checks an ioctl's argument in full before any of it is acted on. */
+#include "fs/ioctl_decode.h"
+
+#include <assert.h>
+#include <errno.h>
+#include <string.h>
+
+static_assert(sizeof(struct nvh_ioc_status) == 64 && sizeof(struct nvh_ioc_name) == 264,
+              "the size is part of each command's number");
+
+static int check_header(uint32_t version, uint32_t flags)
+{
+    if (version != NVH_IOC_VERSION)
+        return -EPROTONOSUPPORT;
+    return flags ? -EINVAL : 0;
+}
+
+static int check_status(const union ioctl_argument *argument)
+{
+    return check_header(argument->status.version, argument->status.flags);
+}
+
+static int check_name(const union ioctl_argument *argument)
+{
+    const char *name = argument->name.name;
+    int err = check_header(argument->name.version, argument->name.flags);
+    if (err)
+        return err;
+    if (!memchr(name, '\0', sizeof argument->name.name))
+        return -ENAMETOOLONG;
+    if (!*name || strchr(name, '/') || strcmp(name, ".") == 0 || strcmp(name, "..") == 0)
+        return -EINVAL;
+    return 0;
+}
+
+static const struct {
+    unsigned command;
+    int (*check)(const union ioctl_argument *argument);
+} commands[] = {
+    {NVH_IOC_STATUS, check_status},
+    {NVH_IOC_SYNC, NULL},
+    {NVH_IOC_SEAL, check_name},
+    {NVH_IOC_UNSEAL, check_name},
+};
+
+int ioctl_decode(unsigned command, const void *bytes, size_t length, union ioctl_argument *argument)
+{
+    for (size_t i = 0; i < sizeof commands / sizeof commands[0]; i++) {
+        if (commands[i].command != command)
+            continue;
+        if (length != _IOC_SIZE(command))
+            return -EINVAL;
+        if (!commands[i].check)
+            return 0;
+        memcpy(argument, bytes, length);
+        return commands[i].check(argument);
+    }
+    return -ENOTTY;
+}

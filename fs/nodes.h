@@ -1,0 +1,71 @@
+/* Nodes: the daemon's records of the objects that are open through the mount. */
+#ifndef FS_NODES_H
+#define FS_NODES_H
+
+#include "fs/server.h"
+#include "fs/twins.h"
+
+/* One open file description. It owns a reference to its node, and a pin. */
+struct handle {
+    struct node *node;
+    struct handle *next, **link;
+    int access; /* O_RDONLY, O_WRONLY or O_RDWR */
+};
+
+struct node {
+    uint64_t id;
+    struct node *next;
+    unsigned references;
+
+    /* Guards the rest. Plain reads and writes share it. Never wait for the kernel under it. */
+    pthread_rwlock_t lock;
+    struct handle *handles;
+    int backing_id; /* every handle is direct if this is not 0, and cached if it is */
+    bool shared;    /* the data can change behind the kernel's cache */
+    bool mappers;   /* it has been opened O_RDWR, which a mapping needs to dirty a page */
+    bool awaited;   /* an open has waited in vain for the others to close */
+    bool held;      /* pinned until the kernel forgets it */
+    struct twins twins;
+};
+
+static inline struct handle *handle_of(const struct fuse_file_info *file)
+{
+    return (struct handle *)(uintptr_t)file->fh;
+}
+
+/* Whether the kernel may have stores that the heap has not seen. The caller holds the lock. */
+static inline bool node_may_be_dirty(const struct node *node)
+{
+    return node->mappers && !node->backing_id;
+}
+
+int nodes_create(struct server *server);
+void nodes_destroy(struct server *server);
+
+/* Both return a reference, for node_put. node_find gives NULL if there is no such node, and
+ * node_get only if memory has run out. */
+struct node *node_find(struct server *server, uint64_t id);
+struct node *node_get(struct server *server, uint64_t id);
+void node_put(struct server *server, struct node *node);
+
+/* Visits every node, with no lock held. */
+void nodes_visit(struct server *server, void (*visit)(struct server *, struct node *, void *),
+                 void *argument);
+
+/* Counts the nodes whose objects have been removed. */
+uint64_t nodes_count_nameless(struct server *server);
+
+/* close(2) returns before its RELEASE is handled, so a file can seem open just after it was closed.
+ * This waits up to that long for the last handle to go. The caller holds the lock for writing, and
+ * it is dropped meanwhile. */
+void node_await_close(struct node *node, unsigned milliseconds);
+
+/* Drops a pin, and accounts for what that frees. */
+void node_unpin(struct server *server, const struct node *node);
+
+/* The kernel may go on using a removed object that is not open: as a working directory, a FIFO, or
+ * midway through an open(2). Holding it before its removal keeps it until node_let_go. */
+void node_hold(struct server *server, uint64_t id);
+void node_let_go(struct server *server, uint64_t id);
+
+#endif
