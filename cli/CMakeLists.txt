@@ -1,3 +1,12 @@
 # The nvheap command, and what it shares with nvheap-fsck.
 
-add_library(nvh_cli_support STATIC json.c size.c terminal.c)
+set(support json.c size.c terminal.c)
+add_library(nvh_cli_support STATIC ${support})
+
+if(NOT TARGET nvh_fs OR NOT TARGET nvh_objtable OR NOT TARGET nvh_heap OR NOT EXISTS ${CMAKE_CURRENT_SOURCE_DIR}/umount.c)
+    return()
+endif()
+file(GLOB sources CONFIGURE_DEPENDS RELATIVE ${CMAKE_CURRENT_SOURCE_DIR} *.c)
+list(REMOVE_ITEM sources ${support})
+add_executable(nvheap ${sources})
+target_link_libraries(nvheap PRIVATE nvh_fs nvh_cli_support nvh_internal)

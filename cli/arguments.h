@@ -1,0 +1,27 @@
+/* The command line of the commands whose options are plain flags. */
+#ifndef CLI_ARGUMENTS_H
+#define CLI_ARGUMENTS_H
+
+#include <stdbool.h>
+
+enum { FLAG_JSON = 1 << 0, FLAG_RECURSIVE = 1 << 1 };
+
+struct syntax {
+    const char *synopsis; /* what follows the command's name */
+    const char *description;
+    unsigned flags; /* those that it takes */
+    int fewest, most;
+};
+
+struct arguments {
+    unsigned flags;
+    char **operands; /* ends with NULL */
+    int count;
+    int status;
+};
+
+/* False if the command is over, after help or a complaint, and should return `status`. */
+bool arguments_parse(const struct syntax *syntax, int argc, char **argv,
+                     struct arguments *arguments);
+
+#endif

@@ -1,0 +1,69 @@
+/* The nvheap command: picks the command that the first argument names. */
+#include <errno.h>
+#include <stdio.h>
+#include <string.h>
+
+#include "cli/commands.h"
+#include "cli/terminal.h"
+#include "heap/format.h"
+
+static const struct command {
+    const char *name;
+    int (*run)(int argc, char **argv);
+    const char *operands, *summary;
+} commands[] = {
+    {"mount", command_mount, "HEAP MOUNTPOINT", "mount a heap, making it if it is absent"},
+    {"umount", command_umount, "MOUNTPOINT", "make it all durable, and unmount"},
+    {"ls", command_ls, "HEAP [DIRECTORY]", "list objects"},
+    {"stat", command_stat, "HEAP NAME", "show an object, and where it lies"},
+    {"info", command_info, "HEAP", "show a heap's state and its use of space"},
+    {"create", command_create, "FILE SIZE", "make a zeroed object in a mount"},
+    {"seal", command_seal, "FILE", "record an object's checksum, and make it read-only"},
+    {"unseal", command_unseal, "FILE", "make a sealed object writable again"},
+};
+
+#define COMMAND_COUNT (sizeof(commands) / sizeof(commands[0]))
+
+static void print_help(FILE *stream)
+{
+    fputs("usage: nvheap COMMAND [OPTION...] OPERAND...\n"
+          "       nvheap --help | --version\n\n"
+          "A persistent heap that is also a file system.\n\n",
+          stream);
+    for (size_t i = 0; i < COMMAND_COUNT; i++)
+        fprintf(stream, "  %-7s %-17s %s\n", commands[i].name, commands[i].operands,
+                commands[i].summary);
+    fputs("\nnvheap COMMAND --help says more. nvheap-fsck checks and repairs a heap.\n", stream);
+}
+
+static int dispatch(int argc, char **argv)
+{
+    if (argc < 2) {
+        print_help(stderr);
+        return EXIT_USAGE;
+    }
+    const char *word = argv[1];
+    if (strcmp(word, "--help") == 0 || strcmp(word, "-h") == 0 || strcmp(word, "help") == 0) {
+        print_help(stdout);
+        return EXIT_SUCCESS;
+    }
+    if (strcmp(word, "--version") == 0 || strcmp(word, "-V") == 0) {
+        printf("nvheap %s (heap format %u)\n", NVHEAP_VERSION, FORMAT_VERSION);
+        return EXIT_SUCCESS;
+    }
+    for (size_t i = 0; i < COMMAND_COUNT; i++) {
+        if (strcmp(word, commands[i].name) == 0)
+            return commands[i].run(argc - 1, argv + 1);
+    }
+    complain("unknown %s \"%s\"; see nvheap --help", word[0] == '-' ? "option" : "command", word);
+    return EXIT_USAGE;
+}
+
+int main(int argc, char **argv)
+{
+    if (strcmp(program_invocation_short_name, "mount.nvheap") == 0)
+        return command_mount_helper(argc, argv);
+
+    int status = dispatch(argc, argv);
+    return finish_output() && status == EXIT_SUCCESS ? EXIT_FAILURE : status;
+}
