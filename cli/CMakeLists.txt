@@ -7,6 +7,9 @@ if(NOT TARGET nvh_fs OR NOT TARGET nvh_objtable OR NOT TARGET nvh_heap OR NOT EX
     return()
 endif()
 file(GLOB sources CONFIGURE_DEPENDS RELATIVE ${CMAKE_CURRENT_SOURCE_DIR} *.c)
-list(REMOVE_ITEM sources ${support})
-add_executable(nvheap ${sources})
-target_link_libraries(nvheap PRIVATE nvh_fs nvh_cli_support nvh_internal)
+list(REMOVE_ITEM sources ${support} main.c)
+add_library(nvh_cli STATIC ${sources})
+target_link_libraries(nvh_cli PUBLIC nvh_fs nvh_cli_support nvh_internal)
+
+add_executable(nvheap main.c)
+target_link_libraries(nvheap PRIVATE nvh_cli)

@@ -28,6 +28,10 @@ def detach_below(directory):
             libc.umount2(bytes(point), MNT_FORCE | MNT_DETACH)
 
 
+class DaemonExited(AssertionError):
+    """The daemon ended without having mounted."""
+
+
 class Mount:
     """`mount / "name"` is a path in it. As a context manager it mounts, and always cleans up.
 
@@ -35,10 +39,10 @@ class Mount:
     only the daemon's death is sure to end a test that hangs.
     """
 
-    def __init__(self, heap, path, direct=True, options=(), env=None, lifetime=150):
+    def __init__(self, heap, path, direct=True, options=(), env=None, lifetime=150, tool=NVHEAP):
         self.heap, self.path = Path(heap), Path(path)
         self.direct, self.options, self.env = direct, list(options), env or {}
-        self.lifetime = lifetime
+        self.lifetime, self.tool = lifetime, tool
         self.daemon = None
         self._log = tempfile.TemporaryFile("a+b", buffering=0)
 
@@ -69,7 +73,8 @@ class Mount:
         return os.pread(self._log.fileno(), 1 << 20, 0).decode(errors="backslashreplace")
 
     def _serving(self):
-        assert self.daemon.poll() is None, f"the daemon exited: {self.log()}"
+        if self.daemon.poll() is not None:
+            raise DaemonExited(self.log())
         try:
             device = os.stat(self.path).st_dev
             return device != os.stat(self.path.parent).st_dev and os.statvfs(self.path)
@@ -81,7 +86,7 @@ class Mount:
         assert self.daemon is None
         options = self.options + ([] if self.direct else ["nodirect"])
         self.daemon = subprocess.Popen(
-            [NVHEAP, "mount", "-f", *(["-o", ",".join(options)] if options else []),
+            [self.tool, "mount", "-f", *(["-o", ",".join(options)] if options else []),
              self.heap, self.path],
             stdin=subprocess.DEVNULL, stdout=self._log, stderr=self._log,
             env={**os.environ, **self.env}, preexec_fn=lambda: signal.alarm(self.lifetime))
