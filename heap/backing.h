@@ -48,6 +48,10 @@ int heap_file_in_use(struct heap *heap, uint64_t file);
  * bytes read from it. It does nothing for any other opener. */
 void heap_file_patch(struct heap *heap, uint64_t file, uint64_t offset, void *bytes, size_t length);
 
+/* For the same openers: whether the log removes the file, so that it is no stray. (A missing file
+ * that the log creates opens as an empty one.) */
+bool heap_file_doomed(struct heap *heap, uint64_t file);
+
 /* This process can map files from offset -heap_window_size() up to 0. */
 uint64_t heap_window_size(const struct heap *heap);
 

@@ -20,12 +20,13 @@
 struct change {
     struct heap *heap;
     int error;
-    bool wrote_table, needs_fence, needs_checkpoint, names_files;
+    bool wrote_table, stores_to_files;
     uint32_t length, capacity;
     uint32_t block_count, block_capacity;
     char *record;
     struct change_block {
         uint64_t offset;
+        bool huge;
         bool own; /* reserved by the change, which cancels it at an abort */
     } * blocks, first_blocks[4];
     uint64_t first_record[96];

@@ -113,6 +113,9 @@ enum block_kind {
     KIND_COUNT
 };
 
+/* Marks space that fsck could not prove free, and that may hold several blocks. */
+#define EXTRA_KEPT 1U
+
 #define RUN_WORDS 4U
 #define RUN_WORD_SLOTS 32U
 #define RUN_MAX_SLOTS (RUN_WORDS * RUN_WORD_SLOTS)
@@ -127,10 +130,15 @@ struct header {
     uint16_t slots; /* of a run */
     uint32_t units; /* blocks of a run or large allocation; chunks otherwise */
     uint64_t size;  /* of a slot, or of the data; a multiple of LINE_SIZE */
-    uint64_t unused;
+    uint64_t extra; /* a chunk's: the seed; a large or huge allocation's: 0 or EXTRA_KEPT */
     uint64_t active[RUN_WORDS]; /* checked words, a bit for each slot in use */
 };
 static_assert(sizeof(struct header) == LINE_SIZE, "on-media size");
+
+static inline uint64_t slot_word_position(uint64_t run, uint32_t word)
+{
+    return run + offsetof(struct header, active) + word * sizeof(uint64_t);
+}
 
 /* Fills in the checksum, and `active` with no slot in use. */
 void header_seal(struct header *header, uint64_t seed, uint64_t position);
@@ -138,6 +146,15 @@ void header_seal(struct header *header, uint64_t seed, uint64_t position);
 /* Checks the checksum, and that the fields describe something that fits where it lies.
  * The `active` words are checked apart, with word_valid. */
 bool header_valid(const struct header *header, uint64_t seed, uint64_t position);
+
+/* What a divided chunk starts with. */
+struct chunk_start {
+    struct header header;
+    uint64_t block_map[BLOCK_MAP_WORDS];
+};
+
+/* Makes one with every block free. */
+void chunk_start_make(struct chunk_start *start, uint64_t seed, uint64_t position);
 
 /* ---- Log: two anchors, a block each, then the records of the anchors' epoch. */
 
@@ -178,10 +195,25 @@ enum entry_type {
 struct log_entry {
     uint8_t type;
     uint8_t value;
-    uint16_t hint; /* for a freed slot: its pool's bit in the volatile hints; a replay ignores it */
+    uint16_t rested; /* 1 if what it frees needs no wear delay; a replay ignores it */
     uint32_t count;
     uint64_t target;
 };
 static_assert(sizeof(struct log_entry) == 16, "on-media size");
+
+/* With what follows it. */
+static inline uint64_t entry_size(const struct log_entry *entry)
+{
+    if (entry->type == ENTRY_STORE || entry->type == ENTRY_PUBLISH)
+        return sizeof *entry + round_up(entry->count, 8);
+    if (entry->type == ENTRY_FILE_STORE)
+        return sizeof *entry + sizeof(uint64_t) + round_up(entry->count, 8);
+    return sizeof *entry;
+}
+
+uint64_t record_checksum(const struct log_record *record, uint64_t seed, uint64_t position);
+
+/* Checks the checksum and every entry, reading no more than `room` bytes. */
+bool record_valid(const struct log_record *record, uint64_t room, uint64_t seed, uint64_t position);
 
 #endif

@@ -52,7 +52,8 @@ uint64_t heap_seed(const struct heap *heap);
 bool heap_writable(const struct heap *heap);
 
 /* Names this process's lease. It differs after a fork, once the child has taken its own, which
- * every call that needs one does first. The child starts with no pins and no reservations. */
+ * every call that needs one does first. Until then it is 0. The child starts with no pins and no
+ * reservations. */
 uint64_t heap_ticket(const struct heap *heap);
 
 /* ---- Addresses */

@@ -1,0 +1,362 @@
+/* Reserving blocks from arenas. A reservation lives in its arena's private memory alone. */
+#include "heap/arena.h"
+
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "heap/chunk.h"
+#include "heap/log.h"
+#include "heap/record.h"
+
+#define MAX_ARENAS 16
+
+enum size_class heap_size_class(uint64_t size)
+{
+    if (size <= SMALL_MAX)
+        return CLASS_SMALL;
+    return size <= LARGE_MAX ? CLASS_LARGE : CLASS_HUGE;
+}
+
+const char *size_class_name(enum size_class size_class)
+{
+    static const char *const names[] = {"small", "large", "huge"};
+    return names[size_class];
+}
+
+/* ---- Reserving */
+
+static uint32_t slots_in(uint32_t blocks, uint64_t size)
+{
+    uint64_t slots = (blocks * BLOCK_SIZE - LINE_SIZE) / size;
+    return slots < RUN_MAX_SLOTS ? (uint32_t)slots : RUN_MAX_SLOTS;
+}
+
+/* The shortest run with at least 8 slots that wastes under 1%, or else the least wasteful. */
+static uint32_t run_blocks(uint64_t size)
+{
+    uint32_t best = RUN_MAX_BLOCKS;
+    for (uint32_t blocks = RUN_MIN_BLOCKS; blocks < RUN_MAX_BLOCKS; blocks++) {
+        uint64_t slots = slots_in(blocks, size);
+        if (slots >= 8 && slots * size * 100 >= blocks * BLOCK_SIZE * 99)
+            return blocks;
+        if (slots >= 8 && slots * best > (uint64_t)slots_in(best, size) * blocks)
+            best = blocks;
+    }
+    return best;
+}
+
+/* The run's record is deferred, so it shares the sync of the first activation in it. */
+static int add_run(struct arena *arena, enum block_kind kind, uint64_t size, bool desperate)
+{
+    struct header header = {
+        .type = HEADER_RUN, .kind = (uint8_t)kind, .units = run_blocks(size), .size = size};
+    header.slots = (uint16_t)slots_in(header.units, size);
+    struct held_chunk *held;
+    uint32_t first;
+    int err = arena_refill(arena, pool_of(kind, size), header.units, desperate, &held, &first);
+    if (err || !held)
+        return err;
+
+    uint64_t offset = held->number * CHUNK_SIZE + first * BLOCK_SIZE;
+    header_seal(&header, arena->heap->seed, offset);
+    struct change change;
+    change_begin(&change, arena->heap);
+    record_store(&change, offset, &header, sizeof header);
+    record_put(
+        &change,
+        (struct log_entry){
+            .type = ENTRY_BLOCKS, .value = UNIT_DIVIDED, .count = header.units, .target = offset},
+        NULL);
+    uint64_t position;
+    err = record_commit(&change, COMMIT_DEFERRED, &position);
+    if (err)
+        return err;
+
+    held->pending = position;
+    struct extent *run = held_add_extent(held, first, &header);
+    for (uint32_t word = 0; word < RUN_WORDS; word++)
+        run->available[word] = slots_in_word(run, word);
+    held_relist(arena, held, run);
+    return 0;
+}
+
+static int reserve_small(struct arena *arena, enum block_kind kind, uint64_t size, bool desperate,
+                         uint64_t *offset)
+{
+    uint32_t pool = pool_of(kind, size);
+    int err = LIST_EMPTY(&arena->pools[pool]) ? add_run(arena, kind, size, desperate) : 0;
+    if (err)
+        return err;
+
+    struct extent *run = LIST_FIRST(&arena->pools[pool]);
+    struct held_chunk *held = arena->heap->held[run->offset / CHUNK_SIZE];
+    err = held_back(arena, held, run->offset, run->blocks * BLOCK_SIZE); /* a copy may have holes */
+    if (err)
+        return err;
+
+    uint32_t word = 0;
+    while (!run->available[word])
+        word++;
+    uint32_t bit = (uint32_t)__builtin_ctz(run->available[word]);
+    run->available[word] &= ~(1U << bit);
+    run->reserved[word] |= 1U << bit;
+    held->reservations++;
+    if (!run->available[word])
+        held_relist(arena, held, run);
+    *offset = run->offset + LINE_SIZE + (word * RUN_WORD_SLOTS + bit) * size;
+    return 0;
+}
+
+static int reserve_large(struct arena *arena, enum block_kind kind, uint64_t size, bool desperate,
+                         uint64_t *offset)
+{
+    struct header header = {.type = HEADER_LARGE,
+                            .kind = (uint8_t)kind,
+                            .size = size,
+                            .units =
+                                (uint32_t)(round_up(LINE_SIZE + size, BLOCK_SIZE) / BLOCK_SIZE)};
+    struct held_chunk *held;
+    uint32_t first;
+    int err = arena_refill(arena, NO_POOL, header.units, desperate, &held, &first);
+    if (err)
+        return err;
+
+    struct extent *extent = held_add_extent(held, first, &header);
+    extent->reserved[0] = 1;
+    held->reservations++;
+    *offset = extent->offset + LINE_SIZE;
+    return 0;
+}
+
+static int reserve(struct heap *heap, enum block_kind kind, uint64_t size, bool desperate,
+                   uint64_t *offset)
+{
+    if (size > LARGE_MAX)
+        return huge_reserve(heap, kind, size, desperate, offset);
+
+    /* The table's changes are made one at a time, so more arenas would only spread them out. */
+    uint32_t index = kind == KIND_ANONYMOUS ? thread_number() % heap->arena_count : 0;
+    struct arena *arena = &heap->arenas[index];
+    pthread_mutex_lock(&arena->lock);
+    arena->holder = holder_of(heap, index);
+    int err = size <= SMALL_MAX ? reserve_small(arena, kind, size, desperate, offset)
+                                : reserve_large(arena, kind, size, desperate, offset);
+    pthread_mutex_unlock(&arena->lock);
+    return err;
+}
+
+int heap_reserve(struct heap *heap, enum block_kind kind, uint64_t size, uint64_t *offset)
+{
+    int err = heap_enter_to_write(heap);
+    if (err)
+        return err;
+    if (size == 0)
+        return fail(EINVAL, "a block cannot have a size of 0");
+    if (size > HEAP_MAX_SIZE - 2 * CHUNK_SIZE)
+        return fail(EFBIG, "a block of %zu bytes is beyond the heap's limit of %zu TiB",
+                    (size_t)size, (size_t)(HEAP_MAX_SIZE >> 40));
+
+    size = round_up(size, LINE_SIZE);
+    err = reserve(heap, kind, size, false, offset);
+    if (err != -ENOSPC && err != -EDQUOT && err != -ENOMEM && err != -EFBIG)
+        return err;
+
+    /* Out of space: gather all that is idle or resting, and look everywhere. */
+    err = heap_trim(heap);
+    if (!err && (err = reserve(heap, kind, size, true, offset)))
+        (void)chunks_reclaim(heap); /* what the attempt took */
+    return err;
+}
+
+/* ---- Reservations */
+
+/* Locks the arena of this process that holds a chunk, if there is one. */
+static struct arena *lock_holder(struct heap *heap, uint64_t chunk)
+{
+    if (chunk >= heap->shared->chunk_count)
+        return NULL;
+    uint32_t holder = heap->shared->hints[chunk].holder;
+    if (!holder_is_here(heap, holder) || holder_arena(holder) >= heap->arena_count)
+        return NULL;
+    struct arena *arena = &heap->arenas[holder_arena(holder)];
+    pthread_mutex_lock(&arena->lock);
+    if (heap->shared->hints[chunk].holder == holder && heap->held[chunk])
+        return arena;
+    pthread_mutex_unlock(&arena->lock);
+    return NULL;
+}
+
+static struct extent *locate(struct held_chunk *held, uint64_t offset, struct place *place)
+{
+    uint32_t index = held->extent_of[offset % CHUNK_SIZE / BLOCK_SIZE];
+    if (!index)
+        return NULL;
+    struct extent *extent = &held->extents[index - 1];
+    place->extent = extent->offset;
+    place->header = (struct header){.type = extent->type,
+                                    .kind = extent->kind,
+                                    .slots = extent->type == HEADER_RUN ? extent->slots : 0,
+                                    .units = extent->blocks,
+                                    .size = extent->size};
+    if (!place_locate(place, offset))
+        return NULL;
+    place->reserved =
+        extent->reserved[place->slot / RUN_WORD_SLOTS] >> place->slot % RUN_WORD_SLOTS & 1;
+    return extent;
+}
+
+bool arena_find(struct heap *heap, uint64_t offset, struct place *place)
+{
+    uint64_t chunk = offset / CHUNK_SIZE;
+    struct arena *arena = lock_holder(heap, chunk);
+    if (!arena)
+        return chunk < heap->shared->chunk_count &&
+               heap->shared->hints[chunk].holder == holder_of(heap, HOLDER_BRIEF) &&
+               huge_find(heap, offset, place);
+
+    struct held_chunk *held = heap->held[chunk];
+    const struct extent *extent = locate(held, offset, place);
+    bool found =
+        extent &&
+        (place->reserved ||
+         (!log_applied(heap, held->pending) &&
+          !(extent->available[place->slot / RUN_WORD_SLOTS] >> place->slot % RUN_WORD_SLOTS & 1)));
+    pthread_mutex_unlock(&arena->lock);
+    return found;
+}
+
+static bool end_reservation(struct heap *heap, uint64_t offset, bool activated, uint64_t position)
+{
+    struct arena *arena = lock_holder(heap, offset / CHUNK_SIZE);
+    if (!arena)
+        return huge_end(heap, offset, activated);
+
+    struct held_chunk *held = heap->held[offset / CHUNK_SIZE];
+    struct place place;
+    struct extent *extent = locate(held, offset, &place);
+    bool found = extent && place.reserved && place.block.offset == offset;
+    if (found) {
+        uint32_t word = place.slot / RUN_WORD_SLOTS;
+        uint32_t bit = 1U << place.slot % RUN_WORD_SLOTS;
+        extent->reserved[word] &= ~bit;
+        held->reservations--;
+        if (activated) {
+            held->pending = position > held->pending ? position : held->pending;
+        } else if (extent->type == HEADER_RUN) {
+            extent->available[word] |= bit;
+            held_relist(arena, held, extent);
+        } else {
+            held_mark_blocks(held, extent_first_block(extent), extent->blocks, true);
+            held_remove_extent(held, extent);
+        }
+    }
+    pthread_mutex_unlock(&arena->lock);
+    return found;
+}
+
+void arena_activated(struct heap *heap, uint64_t offset, uint64_t position)
+{
+    end_reservation(heap, offset, true, position);
+}
+
+int heap_cancel(struct heap *heap, uint64_t offset)
+{
+    int err = heap_enter(heap);
+    if (err)
+        return err;
+    if (!end_reservation(heap, offset, false, 0))
+        return fail(EINVAL, "offset %#zx is not a block that this process has reserved",
+                    (size_t)offset);
+    return holds_table_lock(heap) || heap->shared->resume.failure ? 0 : chunks_reclaim(heap);
+}
+
+/* ---- Letting go */
+
+void arena_release_if_empty(struct heap *heap, uint32_t chunk)
+{
+    struct arena *arena = lock_holder(heap, chunk);
+    if (!arena)
+        return;
+    struct held_chunk *held = heap->held[chunk];
+    if (chunk && held != arena->carving && !held->reservations &&
+        log_applied(heap, held->pending)) {
+        /* Unflagged first, so that a free from now on flags it again. */
+        heap->shared->emptied[chunk / 64] &= ~(UINT64_C(1) << chunk % 64);
+        if (chunk_is_empty(heap, chunk)) {
+            chunk_flag_emptied(heap, chunk);
+            held_drop(arena, held);
+        }
+    }
+    pthread_mutex_unlock(&arena->lock);
+}
+
+void arenas_release(struct heap *heap, bool all)
+{
+    for (struct arena *arena = heap->arenas; arena < heap->arenas + heap->arena_count; arena++) {
+        pthread_mutex_lock(&arena->lock);
+        struct held_chunk *next;
+        for (struct held_chunk *held = TAILQ_FIRST(&arena->held); held; held = next) {
+            next = TAILQ_NEXT(held, link);
+            if (all || (!held->reservations && log_applied(heap, held->pending)))
+                held_drop(arena, held);
+        }
+        pthread_mutex_unlock(&arena->lock);
+    }
+    while (all && !LIST_EMPTY(&heap->arenas->huge))
+        huge_end(heap, LIST_FIRST(&heap->arenas->huge)->first * CHUNK_SIZE + BLOCK_SIZE, false);
+}
+
+void arenas_forget(struct heap *heap)
+{
+    for (struct arena *arena = heap->arenas; arena < heap->arenas + heap->arena_count; arena++) {
+        struct held_chunk *next;
+        for (struct held_chunk *held = TAILQ_FIRST(&arena->held); held; held = next) {
+            next = TAILQ_NEXT(held, link);
+            held_forget(arena, held);
+        }
+        struct huge_reservation *next_huge;
+        for (struct huge_reservation *huge = LIST_FIRST(&arena->huge); huge; huge = next_huge) {
+            next_huge = LIST_NEXT(huge, link);
+            free(huge);
+        }
+        LIST_INIT(&arena->huge);
+    }
+}
+
+void arenas_lock(struct heap *heap)
+{
+    for (uint32_t i = 0; i < heap->arena_count; i++)
+        pthread_mutex_lock(&heap->arenas[i].lock);
+}
+
+void arenas_unlock(struct heap *heap)
+{
+    for (uint32_t i = 0; i < heap->arena_count; i++)
+        pthread_mutex_unlock(&heap->arenas[i].lock);
+}
+
+int arenas_create(struct heap *heap)
+{
+    long processors = sysconf(_SC_NPROCESSORS_ONLN);
+    uint32_t count = processors > MAX_ARENAS ? MAX_ARENAS
+                     : processors > 1        ? (uint32_t)processors
+                                             : 1;
+    heap->arenas = aligned_alloc(LINE_SIZE, count * sizeof *heap->arenas);
+    if (!heap->arenas)
+        return fail(ENOMEM, "no memory for the heap's arenas");
+    memset(heap->arenas, 0, count * sizeof *heap->arenas);
+    heap->arena_count = count;
+    for (struct arena *arena = heap->arenas; arena < heap->arenas + count; arena++) {
+        arena->lock = (pthread_mutex_t)PTHREAD_MUTEX_INITIALIZER;
+        arena->heap = heap;
+        TAILQ_INIT(&arena->held);
+    }
+    return 0;
+}
+
+void arenas_destroy(struct heap *heap)
+{
+    arenas_forget(heap);
+    free(heap->arenas);
+}

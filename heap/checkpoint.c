@@ -1,0 +1,214 @@
+/* Checkpoints, which retire all the log's records at once, and the filter that says when a raw
+ * store needs one. */
+#include "heap/log.h"
+#include "heap/window.h"
+
+/* ---- The lines that records touch. Stores alone count: a slot or map entry changes only a word
+ * that is valid at its place, and chunks are checkpointed before they are reused. */
+
+static uint64_t filter_origin(uint64_t file)
+{
+    return file == MEDIA_CHUNKS ? 0 : scatter(file, FILTER_ORDER);
+}
+
+/* A backing file also has a bit for all of it, in the word before its first. */
+static uint64_t whole_file_word(uint64_t file)
+{
+    return filter_origin(file) - 1;
+}
+
+void log_note_touched(struct heap *heap, const struct log_record *record)
+{
+    struct filter *touched = &heap->shared->touched;
+    uint32_t stamp = (uint32_t)heap->shared->epoch;
+    for (const struct log_entry *entry = NULL; (entry = record_next(record, entry));) {
+        uint64_t file = MEDIA_CHUNKS;
+        if (entry->type == ENTRY_FILE_STORE) {
+            file = entry_file(entry);
+            filter_add(touched, whole_file_word(file), stamp, 1U << file % 32);
+        } else if (entry->type != ENTRY_STORE && entry->type != ENTRY_PUBLISH) {
+            continue;
+        }
+        uint64_t first = entry->target / LINE_SIZE;
+        uint64_t end = (entry->target + entry->count - 1) / LINE_SIZE + 1;
+        for (uint64_t word = first / 32; word * 32 < end; word++)
+            filter_add(touched, filter_origin(file) + word, stamp, range_bits(word, first, end));
+    }
+}
+
+static bool is_touched(const struct filter *touched, uint32_t stamp, uint64_t file, uint64_t offset,
+                       uint64_t length)
+{
+    if (file != MEDIA_CHUNKS &&
+        !(filter_get(touched, whole_file_word(file), stamp) & 1U << file % 32))
+        return false;
+    if (!length)
+        return true;
+    uint64_t first = offset / LINE_SIZE;
+    uint64_t end = (offset + length - 1) / LINE_SIZE + 1;
+    for (uint64_t word = first / 32; word * 32 < end && word <= first / 32 + FILTER_WORDS; word++)
+        if (filter_get(touched, filter_origin(file) + word, stamp) & range_bits(word, first, end))
+            return true;
+    return false;
+}
+
+int log_revoke(struct heap *heap, uint64_t file, uint64_t offset, uint64_t length)
+{
+    int err = heap_settle(heap);
+    uint64_t epoch = heap->shared->epoch;
+    if (err || !is_touched(&heap->shared->touched, (uint32_t)epoch, file, offset, length))
+        return err;
+    return log_checkpoint(heap, epoch);
+}
+
+int persist_range(struct heap *heap, const char *site, uint64_t file, uint64_t offset,
+                  void *address, uint64_t length)
+{
+    int result = log_revoke(heap, file, offset, length);
+    if (result < 0)
+        return result;
+
+    /* On a disk, a checkpoint of our own has just synced the whole chunk file. */
+    if (result && file == MEDIA_CHUNKS && heap->media.mode == LOG_DISK)
+        return 0;
+    return media_persist(&heap->media, site, file, offset, address, length);
+}
+
+/* ---- Checkpoints */
+
+#define RECENT_FILES 64
+
+/* Starts making one entry's effect durable, where syncing the chunk file will not. */
+static int write_back(struct heap *heap, const struct log_entry *entry, uint64_t *synced_files)
+{
+    bool pmem = media_is_pmem(&heap->media);
+    uint64_t offset;
+    uint64_t length;
+    if (pmem && entry_range(entry, &offset, &length))
+        media_flush("checkpoint chunks", MEDIA_CHUNKS, offset, heap->store_base + offset, length);
+    if (entry->type != ENTRY_FILE_STORE)
+        return 0;
+
+    uint64_t file = entry_file(entry);
+    if (synced_files[file % RECENT_FILES] == file ||
+        (pmem && window_flush(heap, file, entry->target, entry->count)))
+        return 0;
+    synced_files[file % RECENT_FILES] = file;
+    return backing_sync_by_number(heap, "checkpoint file", file);
+}
+
+static int make_records_redundant(struct heap *heap)
+{
+    struct shared *shared = heap->shared;
+    uint64_t synced_files[RECENT_FILES] = {0};
+    int err = 0;
+    for (uint32_t lane = 0; !err && lane < lane_count(shared->mode); lane++) {
+        uint64_t end = lane_offset(shared->epoch, lane, shared->resume.applied[lane].position);
+        for (uint64_t offset = lane_start(lane); !err && offset < end;) {
+            const struct log_record *record = record_at(heap, offset);
+            if (!record_valid(record, end - offset, heap->seed,
+                              log_position(shared->epoch, offset)))
+                return media_stop(&heap->media,
+                                  fail(EUCLEAN, "the log was overwritten while in use"));
+            for (const struct log_entry *entry = NULL;
+                 !err && (entry = record_next(record, entry));)
+                err = write_back(heap, entry, synced_files);
+            offset += record_span(record);
+        }
+    }
+    if (!err)
+        err = backing_sync_directory(heap, "checkpoint directory");
+    if (!err && media_is_pmem(&heap->media))
+        media_fence(&heap->media, "checkpoint chunks");
+    else if (!err && shared->mode == LOG_DISK)
+        err = media_sync(&heap->media, "checkpoint chunks", MEDIA_CHUNKS, heap->chunks);
+    return err;
+}
+
+/* Each anchor is one word, so a power cut leaves it old or new, and either will do. */
+static int write_anchors(struct heap *heap, uint64_t anchor, bool by_store)
+{
+    int err = 0;
+    for (uint64_t offset = 0; !err && offset < LOG_RECORDS_OFFSET; offset += BLOCK_SIZE) {
+        if (by_store) {
+            media_store(MEDIA_LOG, offset, heap->log + offset, &anchor, sizeof anchor);
+            media_flush("checkpoint anchor", MEDIA_LOG, offset, heap->log + offset, sizeof anchor);
+        } else {
+            err = media_write(&heap->media, MEDIA_LOG, heap->log_file, &anchor, sizeof anchor,
+                              offset);
+        }
+    }
+    if (by_store)
+        media_fence(&heap->media, "checkpoint anchor");
+    else if (!err)
+        err = media_sync(&heap->media, "checkpoint anchor", MEDIA_LOG, heap->log_file);
+    return err ? media_stop(&heap->media, err) : 0;
+}
+
+/* If we die once an anchor is written, `retiring` makes the next committer do this again, so no
+ * record is ever written in an epoch that the medium has left. */
+static int next_epoch(struct heap *heap, enum log_mode mode, bool by_store)
+{
+    struct shared *shared = heap->shared;
+    uint64_t epoch = shared->epoch + 1;
+    if (epoch >> (64 - POSITION_OFFSET_BITS))
+        return fail(EOVERFLOW, "the log has used up its epochs");
+    int err = write_anchors(heap, anchor_make(heap->seed, epoch, mode), by_store);
+    if (err)
+        return err;
+    shared->epoch = epoch;
+    shared->mode = mode;
+    shared->retiring = false;
+    return 0;
+}
+
+int log_checkpoint(struct heap *heap, uint64_t epoch)
+{
+    struct shared *shared = heap->shared;
+    if (heap->media.scratch || (shared->mode == LOG_PROCESS && !shared->retiring))
+        return 0;
+    int err = log_lock_first(heap, false);
+    if (err)
+        return err;
+    if (shared->epoch != epoch) {
+        log_unlock_first(heap, false);
+        return 0;
+    }
+
+    shared->retiring = true; /* which also makes busy committers give up their lanes */
+    err = log_lock_rest(heap, false);
+    if (err)
+        return err;
+    heap->media.mode = shared->mode;
+    err = media_check(&heap->media);
+    if (!err)
+        err = make_records_redundant(heap);
+    if (!err)
+        err = next_epoch(heap, shared->mode, media_is_pmem(&heap->media));
+    log_unlock_all(heap, false);
+    return err ? err : 1;
+}
+
+int log_restart(struct heap *heap, enum log_mode mode)
+{
+    struct shared *shared = heap->shared;
+    int err = log_lock_first(heap, true);
+    if (!err)
+        err = log_lock_rest(heap, true);
+    if (err)
+        return err;
+
+    shared->retiring = true;
+    enum log_mode old = shared->mode;
+    heap->media.mode = old;
+    err = media_check(&heap->media);
+    if (!err && old != LOG_CLOSED)
+        err = make_records_redundant(heap);
+    if (!err && (old == LOG_PROCESS || old == LOG_PMEM_EMULATED))
+        err = backing_sync_everything(heap);
+    if (!err)
+        err = next_epoch(heap, mode, heap->dax);
+    heap->media.mode = shared->mode;
+    log_unlock_all(heap, true);
+    return err;
+}

@@ -1,0 +1,80 @@
+/* Robust mutexes and futexes. */
+#include "heap/lock.h"
+
+#include <limits.h>
+#include <linux/futex.h>
+#include <sys/syscall.h>
+#include <time.h>
+#include <unistd.h>
+
+#include "heap/error.h"
+
+static int lock_result(pthread_mutex_t *lock, int number)
+{
+    if (number == 0)
+        return 0;
+    if (number == EBUSY)
+        return LOCK_BUSY;
+    if (number == EOWNERDEAD && pthread_mutex_consistent(lock) == 0)
+        return LOCK_ABANDONED;
+    errno = number;
+    return fail_errno("a lock in the heap's shared state is unusable");
+}
+
+int lock_init(pthread_mutex_t *lock)
+{
+    pthread_mutexattr_t attributes;
+    int number = pthread_mutexattr_init(&attributes);
+    if (!number) {
+        number = pthread_mutexattr_setpshared(&attributes, PTHREAD_PROCESS_SHARED);
+        if (!number)
+            number = pthread_mutexattr_setrobust(&attributes, PTHREAD_MUTEX_ROBUST);
+        if (!number)
+            number = pthread_mutex_init(lock, &attributes);
+        pthread_mutexattr_destroy(&attributes);
+    }
+    errno = number;
+    return number ? fail_errno("cannot make a shared lock") : 0;
+}
+
+/* A waiter that is killed just after being woken takes the wake-up with it, and if a third party
+ * has taken the lock meanwhile, the kernel does not pass it on. So no wait is without an end. */
+int lock_take(pthread_mutex_t *lock)
+{
+    int number = pthread_mutex_trylock(lock);
+    while (number == EBUSY || number == ETIMEDOUT) {
+        struct timespec deadline = {0};
+        if (clock_gettime(CLOCK_REALTIME, &deadline))
+            return fail_errno("cannot read the clock");
+        deadline.tv_nsec += 100000000;
+        deadline.tv_sec += deadline.tv_nsec / 1000000000;
+        deadline.tv_nsec %= 1000000000;
+        number = pthread_mutex_timedlock(lock, &deadline);
+    }
+    return lock_result(lock, number);
+}
+
+int lock_try(pthread_mutex_t *lock)
+{
+    return lock_result(lock, pthread_mutex_trylock(lock));
+}
+
+/* Every way for the call to fail is an early wake-up, which callers allow for. */
+void word_wait(_Atomic uint32_t *word, uint32_t seen, unsigned milliseconds)
+{
+    struct timespec limit = {milliseconds / 1000, milliseconds % 1000 * 1000000L};
+    (void)syscall(SYS_futex, word, FUTEX_WAIT, seen, milliseconds ? &limit : NULL, NULL, 0);
+}
+
+void word_signal(_Atomic uint32_t *word)
+{
+    ++*word;
+    (void)syscall(SYS_futex, word, FUTEX_WAKE, INT_MAX, NULL, NULL, 0);
+}
+
+uint64_t clock_milliseconds(void)
+{
+    struct timespec now = {0};
+    (void)clock_gettime(CLOCK_MONOTONIC_COARSE, &now); /* cannot fail for this clock */
+    return (uint64_t)now.tv_sec * 1000 + (uint64_t)now.tv_nsec / 1000000;
+}

@@ -1,0 +1,30 @@
+/* Locks and wake-ups between processes, in shared memory. */
+#ifndef HEAP_LOCK_H
+#define HEAP_LOCK_H
+
+#include <pthread.h>
+#include <stdatomic.h>
+#include <stdint.h>
+
+enum {
+    LOCK_ABANDONED = 1, /* taken, from a holder that died: finish its work */
+    LOCK_BUSY,
+};
+
+int lock_init(pthread_mutex_t *lock);
+
+/* Each returns 0, one of the above or a negative errno. */
+int lock_take(pthread_mutex_t *lock);
+int lock_try(pthread_mutex_t *lock);
+
+/* Sleeps while the word is `seen`, for at most `milliseconds` if that is not 0. It may wake early.
+ */
+void word_wait(_Atomic uint32_t *word, uint32_t seen, unsigned milliseconds);
+
+/* Increments the word and wakes all who sleep on it. */
+void word_signal(_Atomic uint32_t *word);
+
+/* Monotonic, and right to a scheduler tick. */
+uint64_t clock_milliseconds(void);
+
+#endif

@@ -1,0 +1,132 @@
+/* Building a log record entry by entry. */
+#include "heap/record.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+#include "heap/log.h"
+
+void change_begin(struct change *change, struct heap *heap)
+{
+    change->heap = heap;
+    change->wrote_table = change->stores_to_files = false;
+    change->record = (char *)change->first_record;
+    change->length = sizeof(struct log_record);
+    change->capacity = sizeof change->first_record;
+    change->blocks = change->first_blocks;
+    change->block_count = 0;
+    change->block_capacity = sizeof change->first_blocks / sizeof *change->first_blocks;
+    change->error = heap_enter_to_write(heap);
+}
+
+int record_fail(struct change *change, int err)
+{
+    if (!change->error)
+        change->error = err;
+    return change->error;
+}
+
+/* Adds the entry itself, and returns where what follows it goes. */
+static char *extend(struct change *change, const struct log_entry *entry)
+{
+    if (change->error)
+        return NULL;
+    uint64_t length = change->length + entry_size(entry);
+    if (length > CHANGE_MAX_BYTES) {
+        change->error = fail(E2BIG, "one atomic change can log at most %zu KiB",
+                             (size_t)(CHANGE_MAX_BYTES >> 10));
+        return NULL;
+    }
+    if (length > change->capacity) {
+        uint64_t capacity = round_up(length + length / 2, BLOCK_SIZE);
+        char *record = malloc(capacity);
+        if (!record) {
+            change->error = fail(ENOMEM, "no memory for a log record");
+            return NULL;
+        }
+        memcpy(record, change->record, change->length);
+        if (change->record != (char *)change->first_record)
+            free(change->record);
+        change->record = record;
+        change->capacity = (uint32_t)capacity;
+    }
+
+    char *place = change->record + change->length;
+    memset(change->record + length - sizeof(uint64_t), 0, sizeof(uint64_t)); /* the padding */
+    memcpy(place, entry, sizeof *entry);
+    change->length = (uint32_t)length;
+    return place + sizeof *entry;
+}
+
+int record_put(struct change *change, struct log_entry entry, const void *bytes)
+{
+    char *place = extend(change, &entry);
+    if (place && bytes)
+        memcpy(place, bytes, entry.count);
+    return change->error;
+}
+
+static uint32_t clamp_count(size_t length)
+{
+    return length < CHANGE_MAX_BYTES ? (uint32_t)length : (uint32_t)CHANGE_MAX_BYTES;
+}
+
+int record_put_file_store(struct change *change, uint64_t file, uint64_t offset, const void *bytes,
+                          size_t length)
+{
+    char *place = extend(change, &(struct log_entry){.type = ENTRY_FILE_STORE,
+                                                     .count = clamp_count(length),
+                                                     .target = offset});
+    if (place) {
+        memcpy(place, &file, sizeof file);
+        memcpy(place + sizeof file, bytes, length);
+        change->stores_to_files = true;
+    }
+    return change->error;
+}
+
+int record_store(struct change *change, uint64_t offset, const void *bytes, size_t length)
+{
+    return record_put(
+        change,
+        (struct log_entry){.type = ENTRY_STORE, .count = clamp_count(length), .target = offset},
+        bytes);
+}
+
+int record_erase_header(struct change *change, uint64_t offset)
+{
+    static const struct header nothing;
+    return record_store(change, offset, &nothing, offsetof(struct header, active));
+}
+
+/* A direct mapping's stores are invisible, so no record may outlive its commit in such a file.
+ * heap_file_expose marks first and looks for records second, so one of us sees the other. */
+static int retire_if_exposed(struct heap *heap, const struct log_record *record)
+{
+    for (const struct log_entry *entry = NULL; (entry = record_next(record, entry));) {
+        uint64_t bit = entry_file(entry) % EXPOSED_FILES;
+        if (entry->type == ENTRY_FILE_STORE && heap->shared->exposed[bit / 64] >> bit % 64 & 1) {
+            int result = log_revoke(heap, entry_file(entry), 0, 0);
+            return result < 0 ? result : 0;
+        }
+    }
+    return 0;
+}
+
+int record_commit(struct change *change, enum commit how, uint64_t *position)
+{
+    struct log_record *record = (void *)change->record;
+    int err = change->error;
+    *position = 0;
+    if (!err && change->length > sizeof *record) {
+        *record = (struct log_record){.length = change->length};
+        memset(change->record + change->length, 0, record_span(record) - change->length);
+        err = log_commit(change->heap, record, how, position);
+        if (!err && change->stores_to_files && (err = retire_if_exposed(change->heap, record)))
+            media_stop(&change->heap->media, err); /* too late to say that it did not happen */
+    }
+    if (change->record != (char *)change->first_record)
+        free(change->record);
+    change->record = NULL;
+    return err;
+}

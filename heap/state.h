@@ -1,0 +1,111 @@
+/* One process's view of an open heap. Only heap/ includes this. */
+#ifndef HEAP_STATE_H
+#define HEAP_STATE_H
+
+#include <sys/queue.h>
+#include <sys/types.h>
+
+#include "heap/media.h"
+#include "heap/shared.h"
+
+struct arena;
+struct held_chunk;
+struct pin;
+
+struct heap {
+    struct media media;
+    struct shared *shared;
+    char *base;
+    char *store_base; /* the chunk file, writable: a second mapping if `base` is read-only */
+    char *log;
+    uint64_t seed;
+    uint64_t ticket;
+    atomic_bool attached; /* false in a forked child, until its first call */
+    bool writable;
+    bool files_writable; /* which a reader needs to join writers */
+    bool alone;          /* the shared state is this process's own */
+    bool dax;            /* mapped with MAP_SYNC */
+    uint32_t reach;      /* chunks that fit in the address range */
+    uint64_t window_size;
+
+    struct heap_options options;
+    struct superblock superblock;
+    char *path;
+    mode_t file_mode;
+    unsigned trouble;
+    bool replayed;
+
+    /* `locks` is the directory again, for locks alone: a forked child closes it. */
+    int directory, locks, objects, chunks, log_file, shared_file, pins_file;
+    void *range;
+    size_t range_size;
+
+    pthread_mutex_t attach_lock;
+
+    pthread_mutex_t table_lock;    /* taken around the shared one, for fork */
+    _Atomic uint32_t table_thread; /* its holder's number + 1 */
+    struct pin *pins;
+    uint32_t pin_order;
+
+    struct arena *arenas;
+    uint32_t arena_count;
+    struct held_chunk **held; /* by chunk; each under its arena's lock */
+
+    pthread_mutex_t window_lock;
+    void *mappings_by_offset, *mappings_by_file; /* tsearch trees */
+
+    /* Set while the log has been replayed into private pages only. */
+    atomic_bool private_view;
+    _Atomic uint32_t private_chunks;   /* the view's length, which may go past the file's end */
+    struct log_record *deferred_files; /* the entries for backing files that it left undone */
+
+    atomic_bool watching;
+    LIST_ENTRY(heap) link;
+};
+
+/* The chunks that can be read at `base`. */
+static inline uint32_t chunk_count(const struct heap *heap)
+{
+    return heap->private_view && !heap->alone ? heap->private_chunks : heap->shared->chunk_count;
+}
+
+static inline enum durability mode_durability(enum log_mode mode)
+{
+    if (mode == LOG_CLOSED)
+        return DURABILITY_DETECT;
+    if (mode == LOG_DISK)
+        return DURABILITY_DISK;
+    return mode == LOG_PROCESS ? DURABILITY_PROCESS : DURABILITY_PMEM;
+}
+
+static inline uint32_t lease_slot(uint64_t ticket)
+{
+    return (uint32_t)(ticket % HEAP_MAX_PROCESSES);
+}
+
+static inline bool holds_table_lock(const struct heap *heap)
+{
+    return atomic_load_explicit(&heap->table_thread, memory_order_relaxed) == thread_number() + 1;
+}
+
+/* Notes a trouble. Returns EUCLEAN, with its cause in words, if that must stop this opener. */
+int heap_trouble(struct heap *heap, unsigned trouble);
+
+int heap_reattach(struct heap *heap);
+
+/* Begins any call that needs a lease. No lock may be held, unless by an outer such call. */
+static inline int heap_enter(struct heap *heap)
+{
+    return heap->attached ? 0 : heap_reattach(heap);
+}
+
+/* The same for a call that changes the heap. */
+static inline int heap_enter_to_write(struct heap *heap)
+{
+    if (!heap->writable)
+        return fail(EROFS, "the heap is open read-only");
+    int err = heap_enter(heap);
+    return err || !heap->shared->resume.failure ? err : media_check(&heap->media);
+}
+
+#endif

@@ -1,0 +1,231 @@
+/* The window: this process's mappings of backing files, below the heap's base. */
+#include "heap/window.h"
+
+#include <fcntl.h>
+#include <search.h>
+#include <stdlib.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+#include "heap/files.h"
+#include "heap/space.h"
+
+uint64_t heap_window_size(const struct heap *heap)
+{
+    return heap->window_size;
+}
+
+/* Ranges that overlap compare equal, so a search for one byte finds the mapping that holds it. */
+static int compare_offsets(const void *left, const void *right)
+{
+    const struct file_mapping *a = left;
+    const struct file_mapping *b = right;
+    if (a->offset + (a->size - 1) < b->offset)
+        return -1;
+    return b->offset + (b->size - 1) < a->offset;
+}
+
+static int compare_files(const void *left, const void *right)
+{
+    const struct file_mapping *a = left;
+    const struct file_mapping *b = right;
+    return (a->file > b->file) - (a->file < b->file);
+}
+
+static struct file_mapping *find_range(struct heap *heap, uint64_t offset, uint64_t size)
+{
+    struct file_mapping key = {.offset = offset, .size = size};
+    struct file_mapping **found = tfind(&key, &heap->mappings_by_offset, compare_offsets);
+    return found ? *found : NULL;
+}
+
+static struct file_mapping *find_file(struct heap *heap, uint64_t file)
+{
+    struct file_mapping key = {.file = file};
+    struct file_mapping **found = tfind(&key, &heap->mappings_by_file, compare_files);
+    return found ? *found : NULL;
+}
+
+static char *address_of(const struct heap *heap, const struct file_mapping *mapping)
+{
+    return heap->base + (int64_t)mapping->offset;
+}
+
+static int map_over(struct heap *heap, const struct file_mapping *mapping, int fd)
+{
+    char *address = address_of(heap, mapping);
+    bool private = heap->media.scratch || backing_deferred(heap, mapping->file, ENTRY_FILE_STORE);
+    int protection = mapping->writable ? PROT_READ | PROT_WRITE : PROT_READ;
+    if (mmap(address, mapping->size, private ? PROT_READ | PROT_WRITE : protection,
+             MAP_FIXED | (private ? MAP_PRIVATE | MAP_NORESERVE : space_shared_flags(heap)), fd,
+             0) == MAP_FAILED) {
+        if (errno == ENOMEM)
+            return fail(ENOMEM, "cannot map the object: this process is out of mappings "
+                                "(vm.max_map_count) or of memory; release some objects");
+        return fail_errno("cannot map the object's backing file");
+    }
+    if (!private)
+        return 0;
+    heap_file_patch(heap, mapping->file, 0, address, mapping->size);
+    return mprotect(address, mapping->size, protection) ? fail_errno("cannot protect the object")
+                                                        : 0;
+}
+
+static int map_file(struct heap *heap, const struct file_mapping *mapping)
+{
+    int fd = heap_file_open(heap, mapping->file, mapping->writable ? O_RDWR : O_RDONLY);
+    if (fd < 0)
+        return fd;
+    uint64_t size = 0;
+    int err = file_size(fd, &size);
+    if (!err && size < mapping->size)
+        err = fail(EUCLEAN,
+                   "the object's backing file has %zu of its %zu bytes; run nvheap-fsck on %s",
+                   (size_t)size, (size_t)mapping->size, heap->path);
+    if (!err && (err = map_over(heap, mapping, fd)))
+        (void)space_reserve_again(address_of(heap, mapping),
+                                  mapping->size); /* it may be a hole now */
+    file_close(&fd);
+    return err;
+}
+
+static void forget(struct heap *heap, struct file_mapping *mapping)
+{
+    tdelete(mapping, &heap->mappings_by_offset, compare_offsets);
+    tdelete(mapping, &heap->mappings_by_file, compare_files);
+    free(mapping);
+}
+
+static int add_mapping(struct heap *heap, struct file_mapping wanted)
+{
+    if (find_range(heap, wanted.offset, wanted.size) || find_file(heap, wanted.file))
+        return fail(EEXIST, "another object is mapped at that address");
+    struct file_mapping *mapping = malloc(sizeof *mapping);
+    if (!mapping)
+        return fail(ENOMEM, "no memory to map an object");
+    *mapping = wanted;
+    bool entered = tsearch(mapping, &heap->mappings_by_offset, compare_offsets) &&
+                   tsearch(mapping, &heap->mappings_by_file, compare_files);
+    int err = entered ? map_file(heap, mapping) : fail(ENOMEM, "no memory to map an object");
+    if (err)
+        forget(heap, mapping);
+    return err;
+}
+
+int heap_file_map(struct heap *heap, uint64_t file, uint64_t offset, uint64_t size, bool writable)
+{
+    uint64_t depth = -offset;
+    if ((int64_t)offset >= 0 || offset % BLOCK_SIZE || !size || size > depth)
+        return fail(EUCLEAN, "the object's address is damaged; run nvheap-fsck on %s", heap->path);
+    if (depth > heap->window_size)
+        return fail(ENOMEM,
+                    "the object lies %zu MiB into the space for mappable objects, of which this "
+                    "process reserved %zu MiB (see NVHEAP_ADDRESS_SPACE)",
+                    (size_t)(depth >> 20), (size_t)(heap->window_size >> 20));
+    pthread_mutex_lock(&heap->window_lock);
+    int err = add_mapping(heap, (struct file_mapping){file, offset, size, writable});
+    pthread_mutex_unlock(&heap->window_lock);
+    return err;
+}
+
+int heap_file_unmap(struct heap *heap, uint64_t offset)
+{
+    pthread_mutex_lock(&heap->window_lock);
+    struct file_mapping *mapping = find_range(heap, offset, 1);
+    int err = mapping ? space_reserve_again(address_of(heap, mapping), mapping->size)
+                      : fail(EINVAL, "no object is mapped at that address");
+    if (!err)
+        forget(heap, mapping);
+    pthread_mutex_unlock(&heap->window_lock);
+    return err;
+}
+
+bool heap_file_mapped(struct heap *heap, uint64_t offset, struct file_mapping *mapping)
+{
+    pthread_mutex_lock(&heap->window_lock);
+    const struct file_mapping *found = find_range(heap, offset, 1);
+    if (found && mapping)
+        *mapping = *found;
+    pthread_mutex_unlock(&heap->window_lock);
+    return found != NULL;
+}
+
+/* A mapping, not a write, so that a link is stored atomically. Out of mappings, a write will do. */
+static int store_unmapped(struct heap *heap, uint64_t file, uint64_t offset, const void *bytes,
+                          size_t length)
+{
+    int fd = backing_open(heap, file, O_RDWR);
+    if (fd < 0)
+        return fd == -ENOENT || fd == -EUCLEAN || fd == -ELOOP ? 0 : fd;
+    uint64_t size = 0;
+    int err = file_size(fd, &size);
+    if (!err && offset + length <= size) {
+        uint64_t slack = offset % (uint64_t)getpagesize();
+        char *pages = mmap(NULL, slack + length, PROT_READ | PROT_WRITE, MAP_SHARED, fd,
+                           (off_t)(offset - slack));
+        if (pages == MAP_FAILED) {
+            err = media_write(&heap->media, file, fd, bytes, length, offset);
+        } else {
+            media_store(file, offset, pages + slack, bytes, length);
+            (void)munmap(pages, slack + length);
+        }
+    }
+    file_close(&fd);
+    return err;
+}
+
+int window_store(struct heap *heap, uint64_t file, uint64_t offset, const void *bytes,
+                 size_t length)
+{
+    pthread_mutex_lock(&heap->window_lock);
+    const struct file_mapping *mapping = find_file(heap, file);
+    bool mapped = mapping && mapping->writable && offset + length <= mapping->size;
+    if (mapped)
+        media_store(file, offset, address_of(heap, mapping) + offset, bytes, length);
+    pthread_mutex_unlock(&heap->window_lock);
+    return mapped || heap->media.scratch ? 0 : store_unmapped(heap, file, offset, bytes, length);
+}
+
+bool window_flush(struct heap *heap, uint64_t file, uint64_t offset, size_t length)
+{
+    pthread_mutex_lock(&heap->window_lock);
+    const struct file_mapping *mapping = find_file(heap, file);
+    bool mapped = mapping && offset + length <= mapping->size;
+    if (mapped)
+        media_flush("checkpoint file", file, offset, address_of(heap, mapping) + offset, length);
+    pthread_mutex_unlock(&heap->window_lock);
+    return mapped;
+}
+
+struct sharing {
+    struct heap *heap;
+    int err;
+};
+
+static void share_one(const void *node, VISIT order, void *argument)
+{
+    struct sharing *sharing = argument;
+    if (!sharing->err && (order == postorder || order == leaf))
+        sharing->err = map_file(sharing->heap, *(struct file_mapping *const *)node);
+}
+
+int window_share(struct heap *heap)
+{
+    struct sharing sharing = {heap, 0};
+    pthread_mutex_lock(&heap->window_lock);
+    if (heap->deferred_files)
+        twalk_r(heap->mappings_by_offset, share_one, &sharing);
+    pthread_mutex_unlock(&heap->window_lock);
+    return sharing.err;
+}
+
+static void keep(void *mapping)
+{
+    (void)mapping;
+}
+
+void window_destroy(struct heap *heap)
+{
+    tdestroy(heap->mappings_by_file, keep);
+    tdestroy(heap->mappings_by_offset, free);
+}
