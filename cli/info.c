@@ -78,6 +78,8 @@ static int show(const struct target *target, bool as_json)
         report_flag(&report, "emulated", usage.emulated);
     report_flag(&report, "mounted", usage.mounted);
     report_text(&report, "mount_point", target->mounted ? target->mount.point : NULL);
+    if (mapping.daemon)
+        report_number(&report, "daemon_pid", mapping.daemon);
     report_text(&report, "mapping", mapping.way);
     report_text(&report, "mapping_reason", mapping.reason);
     report_number(&report, "objects", table.objects);

@@ -4,7 +4,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <unistd.h>
+#include <sys/stat.h>
 
 #include "cli/terminal.h"
 
@@ -93,7 +93,7 @@ struct mapping_report target_mapping(const struct target *target, const struct o
 {
     struct nvh_ioc_status status;
     if (!target->mounted || mounts_status(&target->mount, info ? info->id : 0, &status))
-        return (struct mapping_report){NULL, NULL};
+        return (struct mapping_report){0};
 
     const char *reason = mounts_direct_obstacle(status.direct);
     if (info && !reason && status.service != NVH_SERVICE_DIRECT) {
@@ -104,5 +104,7 @@ struct mapping_report target_mapping(const struct target *target, const struct o
         else if (status.service == NVH_SERVICE_CACHED)
             reason = "its present users opened it cached";
     }
-    return (struct mapping_report){reason ? "cached" : "direct", reason};
+    struct stat ours;
+    bool near = stat("/proc/self/ns/pid", &ours) == 0 && ours.st_ino == status.pid_namespace;
+    return (struct mapping_report){reason ? "cached" : "direct", reason, near ? status.pid : 0};
 }

@@ -30,10 +30,11 @@ int target_resolve(const struct target *target, struct object_info *info);
 /* Complains of `err` if it is set, closes, and returns the command's exit status. */
 int target_close(struct target *target, int err);
 
-/* How a mount serves mappings. Both fields are NULL if no daemon answers. */
+/* How a mount serves mappings. All is zero if no daemon answers. */
 struct mapping_report {
     const char *way;    /* "direct" or "cached" */
     const char *reason; /* why it is not direct */
+    uint32_t daemon;    /* its process id, if it is in our namespace */
 };
 
 /* For one object, or with NULL for the mount. */

@@ -36,3 +36,21 @@ build() {
         return 1
     fi
 }
+
+# usage: build_tests NAME SANITIZERS. Builds build/NAME, with the benchmarks if it is not sanitized.
+build_tests() {
+    local bench=ON
+    [ -z "$2" ] || bench=OFF
+    build "build/$1" -DNVHEAP_TESTS=ON -DNVHEAP_WERROR=ON -DNVHEAP_BENCH=$bench \
+        -DNVHEAP_SANITIZE="$2"
+}
+
+need_devices() {
+    local device
+    for device in "$@"; do
+        if [ ! -c "$device" ]; then
+            echo "$device is missing. Load its kernel module, or pass it to the container." >&2
+            return 1
+        fi
+    done
+}

@@ -62,6 +62,14 @@ def tmp_path(sanitizer_reports):
 
 
 @pytest.fixture
+def in_memory(sanitizer_reports):
+    """A directory on tmpfs, where syncs cost nothing."""
+    with tempfile.TemporaryDirectory(prefix="nvheap-test-", dir="/dev/shm") as directory:
+        yield Path(directory)
+        detach_below(directory)
+
+
+@pytest.fixture
 def heap_path(tmp_path):
     """Where a heap can be made."""
     return tmp_path / "data.heap"
