@@ -40,7 +40,7 @@ struct object_info {
     uint64_t parent; /* of a directory */
     uint32_t mode, uid, gid, links, device;
     uint32_t flags;
-    uint64_t size;
+    uint64_t size; /* of a directory, the number of its names */
     uint64_t disk_bytes;
     struct timespec atime, mtime, ctime;
     uint64_t entry_offset;  /* in the chunk file */
@@ -74,6 +74,10 @@ int objtable_usage(struct objtable *table, struct objtable_usage *usage);
 /* Reaps the dead, and frees the nameless objects that nobody pins any more. */
 int objtable_sweep(struct objtable *table);
 
+/* For `do ... while`: after a first ENOSPC it frees what waits to be freed, after a first EBUSY it
+ * ends the pins of the dead, and it then returns true. */
+bool objtable_retry(struct objtable *table, int err, bool *retried);
+
 /* ---- Names. Where `info` is an output, it may be NULL. */
 
 int objtable_stat(struct objtable *table, uint64_t id, struct object_info *info);
@@ -92,7 +96,8 @@ struct object_spec {
     bool pin;
 };
 
-/* Makes an empty object. With a NULL name it is nameless, and must be pinned. */
+/* Makes an empty object. With a NULL name it is nameless and must be pinned, and `directory` may
+ * be 0. */
 int objtable_create(struct objtable *table, uint64_t directory, const char *name,
                     const struct object_spec *spec, struct object_info *info);
 
@@ -117,7 +122,8 @@ struct directory_entry {
 
 /* Visits the entries after `cookie` (0 for all; no "." or ".."), until `visit` returns other than
  * 0, which is returned. An entry that stays in the directory is visited exactly once, whatever else
- * changes. No lock is held during a visit. */
+ * changes. No lock is held during a visit. If damage hides names, the rest are visited and the
+ * listing ends in EUCLEAN, also when it goes on from the last cookie. */
 int objtable_list(struct objtable *table, uint64_t directory, uint64_t cookie, bool with_info,
                   int (*visit)(const struct directory_entry *entry, void *argument),
                   void *argument);
@@ -158,7 +164,8 @@ ssize_t objtable_read(struct objtable *table, uint64_t id, void *buffer, size_t 
 int objtable_write(struct objtable *table, uint64_t id, const void *bytes, size_t length,
                    uint64_t offset);
 
-/* Needs no pin. Unless `sparse`, growth reserves its disk space. */
+/* Needs no pin. Unless `sparse`, growth reserves its disk space. Like a write, the growth of a
+ * backing file that is pinned and not direct is durable only after objtable_sync. */
 int objtable_resize(struct objtable *table, uint64_t id, uint64_t size, bool sparse,
                     struct object_info *info);
 
@@ -182,8 +189,12 @@ int objtable_expose(struct objtable *table, uint64_t id, bool writable);
 
 /* ---- Seals */
 
-/* Records a checksum of the data and makes it read-only, durably. EBUSY if it is in use. */
+/* Records a checksum of the data and makes it read-only, durably. EBUSY if anyone, the caller too,
+ * has it pinned or mapped. Both calls tell the mount. */
 int objtable_seal(struct objtable *table, uint64_t id);
 int objtable_unseal(struct objtable *table, uint64_t id);
+
+/* Reads all the data, for comparing with a sealed object's data_checksum. */
+int objtable_data_checksum(struct objtable *table, uint64_t id, uint64_t *sum);
 
 #endif

@@ -1,0 +1,221 @@
+/* Attaching to objects that exist, detaching from them, and removing them by path. */
+#include "objtable/internal.h"
+
+#include <string.h>
+
+#include "heap/notice.h"
+
+struct attachment {
+    struct object object;
+    char *pointer; /* NULL until it is attached */
+    uint64_t size;
+    bool mount_has_it;
+};
+
+/* Fixes the object if it can, and attaches edit->pin. `file_size` is what a live object's file
+ * durably holds. The pointer must not be used before a flush, as the edit then does: a crash might
+ * undo the fixing, and the log might still hold older data. */
+static int attach_pinned(struct edit *edit, struct attachment *attachment, uint64_t file_size)
+{
+    struct objtable *table = edit->table;
+    struct object *object = &attachment->object;
+    struct object_entry *entry = &object->entry;
+    if (!(entry->flags & OBJECT_FIXED) && !edit->pin->attached) {
+        if (entry->flags & OBJECT_LIVE)
+            entry->size = smaller(file_size, OBJECT_MAX_SIZE);
+        if (heap_writable(table->heap)) {
+            object_fix(edit, object);
+            object_store(edit, object);
+        }
+    }
+    int pinners = heap_pinners(table->heap, entry->id);
+    uint64_t size = entry->flags & OBJECT_FIXED ? entry->fixed_size : entry->size;
+    if (!edit_check(edit, pinners) || !edit_check(edit, pin_attach(table, edit->pin, object, size)))
+        return edit->error;
+
+    edit->attached = edit->durable = true;
+    attachment->pointer = edit->pin->pointer;
+    attachment->size = edit->pin->size;
+    attachment->mount_has_it = pinners & PINNED_BY_MOUNT;
+    return 0;
+}
+
+/* Pins the object, and attaches it unless its backing file must be guarded for that. */
+static int begin_attaching(struct edit *edit, struct attachment *attachment)
+{
+    const struct object_entry *entry = &attachment->object.entry;
+    if (edit_check(edit, object_check_not_sealing(edit->table, &attachment->object)))
+        edit_pin(edit, &attachment->object);
+    if (edit->error || (entry->file && !(entry->flags & OBJECT_FIXED) && !edit->pin->attached))
+        return edit->error;
+    return attach_pinned(edit, attachment, 0);
+}
+
+static int attach_guarded(struct objtable *table, struct attachment *attachment, int fd)
+{
+    const struct object_entry *entry = &attachment->object.entry;
+    struct stat status;
+    if (fstat(fd, &status))
+        return fail_errno("cannot examine the file of object %" PRIu64, entry->id);
+
+    struct edit edit;
+    edit_prepare(&edit, table);
+    if (heap_writable(table->heap) && (uint64_t)status.st_size != entry->size)
+        edit_check(&edit, heap_file_sync(table->heap, entry->file, fd));
+    int err = edit_lock(&edit);
+    if (err)
+        return err;
+    if (edit_check(&edit, object_load(table, entry->id, &attachment->object)))
+        edit_pin(&edit, &attachment->object);
+    return edit_end(&edit, edit.error ? 0 : attach_pinned(&edit, attachment, status.st_size));
+}
+
+/* What follows begin_attaching, without the lock. */
+static int finish_attaching(struct objtable *table, struct attachment *attachment)
+{
+    const struct object_entry *entry = &attachment->object.entry;
+    const struct notice notice = {.type = NOTICE_SHARED, .object = entry->id};
+    int err = 0;
+    if (!attachment->pointer) {
+        int fd = backing_guard(table, entry->file);
+        err = fd < 0 ? fd : attach_guarded(table, attachment, fd);
+        if (fd >= 0)
+            backing_unguard(fd);
+        err = unpin_after(table, notice.object, err);
+    }
+    if (err || !heap_writable(table->heap))
+        return err;
+
+    if (entry->flags & OBJECT_DIRECT)
+        err = heap_file_expose(table->heap, entry->file);
+    if (!err && attachment->mount_has_it)
+        err = heap_notify(table->heap, &notice);
+    if (err)
+        objtable_detach(table, attachment->pointer);
+    return err;
+}
+
+static int attach_path(struct edit *edit, const char *path, struct attachment *attachment)
+{
+    struct name name;
+    int err = path_load(edit->table, path, &name, &attachment->object);
+    if (err)
+        return err;
+    if (S_ISDIR(name.record.type))
+        return fail(EISDIR, "\"%s\" is a directory", path);
+    if (!S_ISREG(name.record.type))
+        return fail(EINVAL, "\"%s\" is not a regular file", path);
+    return begin_attaching(edit, attachment);
+}
+
+int objtable_attach(struct objtable *table, const char *path, void **data, size_t *size)
+{
+    struct attachment attachment = {0};
+    bool retried = false;
+    int err;
+    do {
+        struct edit edit;
+        edit_prepare(&edit, table);
+        err = edit_lock(&edit);
+        if (!err)
+            err = edit_end(&edit, attach_path(&edit, path, &attachment));
+    } while (err == -EBUSY && objtable_retry(table, err, &retried));
+    if (!err)
+        err = finish_attaching(table, &attachment);
+    if (err)
+        return err;
+    *data = attachment.pointer;
+    if (size)
+        *size = attachment.size;
+    return 0;
+}
+
+static int attach_address(struct edit *edit, uint64_t address, struct attachment *attachment)
+{
+    const struct object_entry *entry = &attachment->object.entry;
+    int err = window_find(edit->table, address, &attachment->object);
+    if (err)
+        return err;
+
+    const struct pin *pin = pin_find(edit->table, entry->id);
+    bool attached = pin && pin->attached;
+    if (address - entry->address > (attached ? pin->size : entry->fixed_size))
+        return fail(EINVAL, "offset %" PRId64 " is past the end of its object", (int64_t)address);
+    if (!attached)
+        return begin_attaching(edit, attachment);
+    attachment->pointer = pin->pointer;
+    return 0;
+}
+
+int objtable_attach_offset(struct objtable *table, uint64_t offset, void **pointer)
+{
+    struct attachment attachment = {0};
+    struct edit edit;
+    edit_prepare(&edit, table);
+    int err = edit_lock(&edit);
+    if (!err)
+        err = edit_end(&edit, attach_address(&edit, offset, &attachment));
+    if (!err && edit.attached)
+        err = finish_attaching(table, &attachment);
+    if (!err)
+        *pointer = attachment.pointer + (offset - attachment.object.entry.address);
+    return err;
+}
+
+int objtable_detach(struct objtable *table, const void *data)
+{
+    int err = table_lock(table);
+    if (err)
+        return err;
+
+    struct pin *pin = pin_find_pointer(table, data);
+    uint64_t ended = 0;
+    if (pin) {
+        uint64_t id = pin->id;
+        pin_detach(table, pin);
+        ended = pin_drop(table, pin) ? id : 0;
+    } else {
+        err = fail(EINVAL, "%p is not the start of an object that this handle has pinned", data);
+    }
+    table_unlock(table);
+    return ended ? pin_ended(table, ended) : err;
+}
+
+/* The attachments go only once the name has, so that a refusal leaves the pointer good. */
+static int remove_path(struct edit *edit, const char *path, struct notice *notice)
+{
+    struct name name;
+    struct object object;
+    int err = path_load(edit->table, path, &name, &object);
+    if (!err)
+        err = link_remove(edit, &name, &object);
+    if (!err)
+        err = edit_commit(edit);
+    if (err)
+        return err;
+
+    struct pin *pin = pin_find(edit->table, object.entry.id);
+    for (bool gone = !pin; !gone && pin->attached;) {
+        pin_detach(edit->table, pin);
+        gone = pin_drop(edit->table, pin);
+        edit->orphan = object.entry.id;
+    }
+    edit->durable = true;
+    notice->directory = name.record.owner;
+    notice->object = object.entry.id;
+    memcpy(notice->name, name.text, name.record.name_length);
+    return 0;
+}
+
+int objtable_remove_path(struct objtable *table, const char *path)
+{
+    struct notice notice = {.type = NOTICE_NAME};
+    struct edit edit;
+    int err = edit_begin(&edit, table);
+    if (!err)
+        err = edit_end(&edit, remove_path(&edit, path, &notice));
+    /* The name is gone whether or not the mount answers, and its caches expire by themselves. */
+    if (!err)
+        heap_notify(table->heap, &notice);
+    return err;
+}

@@ -1,0 +1,342 @@
+/* Reading, writing and syncing an object's data in either home. A backing file is used after the
+ * lock is released, under a pin of the call's own that keeps its descriptor open. */
+#include "objtable/internal.h"
+
+#include <string.h>
+#include <unistd.h>
+
+int object_check_regular(const struct object *object)
+{
+    if (S_ISREG(object->entry.mode))
+        return 0;
+    if (S_ISDIR(object->entry.mode))
+        return fail(EISDIR, "object %" PRIu64 " is a directory", object->entry.id);
+    return fail(EINVAL, "object %" PRIu64 " is not a regular file", object->entry.id);
+}
+
+int object_check_not_sealing(struct objtable *table, const struct object *object)
+{
+    int pinners = heap_pinners(table->heap, object->entry.id | PIN_SEALING);
+    return pinners <= 0 ? pinners
+                        : fail(EBUSY, "object %" PRIu64 " is being sealed", object->entry.id);
+}
+
+int object_check_changeable(struct objtable *table, const struct object *object)
+{
+    int err = object_check_regular(object);
+    if (!err && (object->entry.flags & OBJECT_SEALED))
+        return fail(EPERM, "object %" PRIu64 " is sealed", object->entry.id);
+    return err ? err : object_check_not_sealing(table, object);
+}
+
+int object_check_movable(struct objtable *table, const struct object *object)
+{
+    int pointed_to = object->entry.flags & OBJECT_FIXED;
+    if (!pointed_to)
+        pointed_to = heap_pinners(table->heap, object->entry.id | PIN_HELD);
+    if (pointed_to <= 0)
+        return pointed_to;
+    return fail(EBUSY, "object %" PRIu64 " cannot be resized or moved: programs may point to it",
+                object->entry.id);
+}
+
+int unpin_after(struct objtable *table, uint64_t id, int err)
+{
+    int unpinned = objtable_unpin(table, id);
+    return err ? err : unpinned;
+}
+
+static int move_out(struct edit *edit, struct object *object)
+{
+    if (object->entry.file)
+        return 0;
+    int err = object_check_movable(edit->table, object);
+    if (err)
+        return err;
+    packed_move_out(edit, object);
+    object_store(edit, object);
+    return edit->error;
+}
+
+int edit_open_file(struct edit *edit, struct object *object)
+{
+    /* Moving out is committed apart, so that an abort leaves no pin with a discarded file open. */
+    if (!object->entry.file && edit_check(edit, move_out(edit, object)))
+        edit_check(edit, edit_commit(edit));
+    edit_pin(edit, object);
+    if (edit->error)
+        return edit->error;
+    int fd = pin_file(edit->table, edit->pin, object);
+    edit_check(edit, fd);
+    return fd;
+}
+
+/* A reader's hold on an object. If it is packed or empty, `fd` is -1 and the lock is still held. */
+struct reading {
+    struct object object;
+    int fd;
+};
+
+static int begin_reading(struct objtable *table, uint64_t id, struct reading *reading)
+{
+    const struct object_entry *entry = &reading->object.entry;
+    struct pin *pin;
+    reading->fd = -1;
+    int err = table_lock(table);
+    if (err)
+        return err;
+
+    err = object_load(table, id, &reading->object);
+    if (!err && (!entry->file || !(entry->size || (entry->flags & OBJECT_LIVE))))
+        return 0;
+    if (!err)
+        err = pin_take(table, &reading->object, &pin);
+    if (!err) {
+        reading->fd = pin_file(table, pin, &reading->object);
+        if (reading->fd < 0) {
+            err = reading->fd;
+            pin_drop(table, pin);
+        }
+    }
+    table_unlock(table);
+    return err;
+}
+
+static ssize_t end_reading(struct objtable *table, const struct reading *reading, ssize_t result)
+{
+    if (reading->fd < 0) {
+        table_unlock(table);
+        return result;
+    }
+    int err = objtable_unpin(table, reading->object.entry.id);
+    return result < 0 || !err ? result : err;
+}
+
+static ssize_t read_packed(struct objtable *table, const struct object *object, void *buffer,
+                           size_t length, uint64_t offset)
+{
+    const struct object_entry *entry = &object->entry;
+    int err = S_ISLNK(entry->mode) ? 0 : object_check_regular(object);
+    if (err || offset >= entry->size || !length)
+        return err;
+
+    const char *data = packed_data(table, object);
+    if (S_ISLNK(entry->mode) &&
+        data_checksum_add(0, table->seed, data, entry->size) != entry->data_checksum)
+        return fail(EUCLEAN, "symbolic link %" PRIu64 " is damaged; run nvheap-fsck", entry->id);
+    length = smaller(length, entry->size - offset);
+    memcpy(buffer, data + offset, length);
+    return (ssize_t)length;
+}
+
+/* A file that ends early is damaged, unless it has been shrunk since the read began. */
+static int check_early_end(struct objtable *table, uint64_t id, uint64_t end)
+{
+    struct object_info info;
+    int err = objtable_stat(table, id, &info);
+    if (err || (info.flags & OBJECT_LIVE) || info.size <= end)
+        return err;
+    return fail(EUCLEAN, "the file of object %" PRIu64 " is short; run nvheap-fsck", id);
+}
+
+static ssize_t read_file(struct objtable *table, const struct reading *reading, char *buffer,
+                         size_t length, uint64_t offset)
+{
+    const struct object_entry *entry = &reading->object.entry;
+    bool live = entry->flags & OBJECT_LIVE;
+    uint64_t limit = live ? INT64_MAX : entry->size;
+    length = offset < limit ? smaller(length, limit - offset) : 0;
+
+    size_t done = 0;
+    while (done < length) {
+        ssize_t got = pread(reading->fd, buffer + done, length - done, (off_t)(offset + done));
+        if (got < 0 && errno != EINTR)
+            return fail_errno("cannot read object %" PRIu64, entry->id);
+        if (!got)
+            break;
+        if (got > 0)
+            done += (size_t)got;
+    }
+    int err = done < length && !live ? check_early_end(table, entry->id, offset + done) : 0;
+    heap_file_patch(table->heap, entry->file, offset, buffer, done);
+    return err ? err : (ssize_t)done;
+}
+
+ssize_t objtable_read(struct objtable *table, uint64_t id, void *buffer, size_t length,
+                      uint64_t offset)
+{
+    struct reading reading;
+    int err = begin_reading(table, id, &reading);
+    if (err)
+        return err;
+    return end_reading(table, &reading,
+                       reading.fd < 0 ? read_packed(table, &reading.object, buffer, length, offset)
+                                      : read_file(table, &reading, buffer, length, offset));
+}
+
+static off_t seek(const struct reading *reading, uint64_t offset, int whence)
+{
+    const struct object_entry *entry = &reading->object.entry;
+    uint64_t limit = entry->flags & OBJECT_LIVE ? INT64_MAX : entry->size;
+    if (whence != SEEK_DATA && whence != SEEK_HOLE)
+        return fail(EINVAL, "only data and holes can be sought");
+
+    off_t found = (off_t)(whence == SEEK_DATA ? offset : limit);
+    if (offset < limit && reading->fd >= 0)
+        found = lseek(reading->fd, (off_t)offset, whence);
+    if (offset >= limit || (whence == SEEK_DATA && found >= (off_t)limit))
+        return fail(ENXIO, "object %" PRIu64 " has no more data", entry->id);
+    if (found < 0)
+        return fail_errno("cannot seek in object %" PRIu64, entry->id);
+    return (off_t)smaller((uint64_t)found, limit);
+}
+
+off_t objtable_seek(struct objtable *table, uint64_t id, uint64_t offset, int whence)
+{
+    struct reading reading;
+    int err = begin_reading(table, id, &reading);
+    return err ? err : end_reading(table, &reading, seek(&reading, offset, whence));
+}
+
+int objtable_sync(struct objtable *table, uint64_t id)
+{
+    struct reading reading;
+    const struct object_entry *entry = &reading.object.entry;
+    int err = begin_reading(table, id, &reading);
+    if (err)
+        return err;
+    if (!heap_writable(table->heap))
+        return (int)end_reading(table, &reading, 0);
+
+    if (reading.fd >= 0)
+        err = heap_file_sync(table->heap, entry->file, reading.fd);
+    err = (int)end_reading(table, &reading, err);
+    if (!err && !entry->file && entry->fixed_size)
+        err = heap_persist(table->heap, entry->header + LINE_SIZE, entry->fixed_size);
+    return err ? err : heap_flush(table->heap);
+}
+
+/* Writes to a packed object, or leaves edit->pin set and `*fd` ready for the write. */
+static int begin_write(struct edit *edit, uint64_t id, const void *bytes, size_t length,
+                       uint64_t offset, struct object *object, int *fd)
+{
+    struct objtable *table = edit->table;
+    const struct object_entry *entry = &object->entry;
+    uint64_t end = offset + length;
+    int err = object_load(table, id, object);
+    if (!err)
+        err = object_check_changeable(table, object);
+    if (err || !length)
+        return err;
+
+    uint64_t size;
+    if (end > entry->size && (!entry->file || (entry->flags & OBJECT_FIXED))) {
+        err = live_size(table, object, &size);
+        if (!err && end > size)
+            err = object_check_movable(table, object);
+        if (err)
+            return err;
+    }
+    if (!entry->file && (end <= OBJECT_PACKED_MAX || end <= entry->size)) {
+        packed_write(edit, object, bytes, length, offset);
+        object_store(edit, object);
+    } else {
+        *fd = edit_open_file(edit, object);
+        live_begin(edit, object, *fd);
+    }
+    return 0;
+}
+
+int objtable_write(struct objtable *table, uint64_t id, const void *bytes, size_t length,
+                   uint64_t offset)
+{
+    if (offset > OBJECT_MAX_SIZE || length > OBJECT_MAX_SIZE - offset)
+        return fail(EFBIG, "an object holds at most %" PRIu64 " bytes", OBJECT_MAX_SIZE);
+
+    bool retried = false;
+    int err;
+    do {
+        struct edit edit;
+        struct object object;
+        int fd = -1;
+        err = edit_begin(&edit, table);
+        if (!err)
+            err = edit_end(&edit, begin_write(&edit, id, bytes, length, offset, &object, &fd));
+        if (!err && fd >= 0) {
+            err = heap_file_write(table->heap, object.entry.file, fd, bytes, length, offset);
+            err = unpin_after(table, id, err);
+        }
+    } while (objtable_retry(table, err, &retried));
+    return err;
+}
+
+static int move_out_by_id(struct edit *edit, uint64_t id, struct object_info *info)
+{
+    struct object object;
+    int err = object_load(edit->table, id, &object);
+    if (!err)
+        err = object_check_regular(&object);
+    if (!err)
+        err = move_out(edit, &object);
+    if (!err)
+        object_describe(edit->table, &object, info);
+    return err;
+}
+
+int objtable_move_out(struct objtable *table, uint64_t id, struct object_info *info)
+{
+    struct edit edit;
+    int err = edit_begin(&edit, table);
+    return err ? err : edit_end(&edit, move_out_by_id(&edit, id, info));
+}
+
+/* Returns the descriptor. */
+static int mark_direct(struct edit *edit, uint64_t id, bool writable, struct object *object,
+                       struct pin **pin)
+{
+    struct objtable *table = edit->table;
+    int err = object_load(table, id, object);
+    if (!err && writable)
+        err = object_check_changeable(table, object);
+    if (err)
+        return err;
+    *pin = pin_find(table, id);
+    if (!object->entry.file || !*pin || (*pin)->count == (*pin)->attached)
+        return fail(EINVAL, "object %" PRIu64 " is not both mappable and pinned", id);
+
+    int fd = pin_file(table, *pin, object);
+    if (edit_check(edit, fd) && writable)
+        live_begin(edit, object, fd);
+    else if (!edit->error)
+        edit_check(edit, live_align_file(table, object, fd));
+    object->entry.flags |= OBJECT_DIRECT;
+    if (heap_writable(table->heap))
+        object_store(edit, object);
+    return fd;
+}
+
+int objtable_expose(struct objtable *table, uint64_t id, bool writable)
+{
+    struct edit edit;
+    struct object object;
+    struct pin *pin = NULL;
+    edit_prepare(&edit, table);
+    edit_check(&edit, writable ? table_check_writable(table) : 0);
+    int err = edit_lock(&edit);
+    if (err)
+        return err;
+    int fd = mark_direct(&edit, id, writable, &object, &pin);
+    err = edit_end(&edit, fd);
+    if (err || fd < 0 || !writable || pin->exposed)
+        return err ? err : fd;
+
+    /* A size in the entry shows that the file, and so its name, has been synced before. */
+    if (!object.entry.size)
+        err = heap_file_sync(table->heap, object.entry.file, fd);
+    if (!err)
+        err = heap_flush(table->heap);
+    if (!err)
+        err = heap_file_expose(table->heap, object.entry.file);
+    pin->exposed = !err;
+    return err ? err : fd;
+}

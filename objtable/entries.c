@@ -1,0 +1,230 @@
+/* Reads and writes an object's entry and header, and gets round damage on the way to them. */
+#include "objtable/internal.h"
+
+#define STAT_BLOCK_SIZE 512U
+
+int object_load_at(struct objtable *table, uint64_t offset, struct object *object)
+{
+    struct object_entry *entry = &object->entry;
+    object->offset = offset;
+    object->new_entry = object->new_header = false;
+    if (offset % LINE_SIZE || heap_read(table->heap, offset, entry, sizeof *entry) ||
+        !object_entry_valid(entry, table->seed, offset))
+        return fail(EUCLEAN, "the table entry at offset %" PRIu64 " is damaged; run nvheap-fsck",
+                    offset);
+    if (!heap_contains(table->heap, entry->header, LINE_SIZE + entry->capacity))
+        return fail(EUCLEAN, "object %" PRIu64 " lies past the chunk file's end; run nvheap-fsck",
+                    entry->id);
+    return 0;
+}
+
+static int gone(uint64_t id)
+{
+    return fail(ESTALE, "object %" PRIu64 " no longer exists", id);
+}
+
+static int lost(uint64_t id)
+{
+    return fail(EUCLEAN, "the table entry of object %" PRIu64 " is damaged; run nvheap-fsck", id);
+}
+
+/* Returns 1 and the entry's offset, or 0. */
+static int locate(struct objtable *table, uint64_t id, uint64_t *offset)
+{
+    const struct pin *pin = pin_find(table, id);
+    if (!pin || !pin->entry)
+        return index_find(table->heap, (struct index_key){KEY_IDS, id}, offset);
+    *offset = pin->entry;
+    return 1;
+}
+
+static int load_located(struct objtable *table, uint64_t id, int found, uint64_t offset,
+                        struct object *object)
+{
+    if (found <= 0)
+        return found ? found : gone(id);
+    int err = object_load_at(table, offset, object);
+    return err || object->entry.id == id ? err : lost(id);
+}
+
+int object_load_indexed(struct objtable *table, uint64_t id, struct object *object)
+{
+    uint64_t offset = 0;
+    int found = locate(table, id, &offset);
+    return load_located(table, id, found, offset, object);
+}
+
+struct search {
+    struct objtable *table;
+    uint64_t id;
+    uint64_t sound; /* entries seen */
+    struct object *object;
+};
+
+static int match_entry(const struct block *block, void *argument)
+{
+    struct search *search = argument;
+    if (object_load_at(search->table, block->offset, search->object))
+        return 0;
+    search->sound++;
+    return search->object->entry.id == search->id;
+}
+
+/* An object is known to be gone only if every entry was seen. */
+static int load_by_walking(struct objtable *table, uint64_t id, struct object *object)
+{
+    struct search search = {.table = table, .id = id, .object = object};
+    int found = heap_walk(table->heap, KIND_ENTRY, match_entry, &search);
+    if (found)
+        return found < 0 ? found : 0;
+
+    struct table_counters counters;
+    if (counters_load(table, &counters) == 0 && counters.objects == search.sound)
+        return gone(id);
+    return lost(id);
+}
+
+static int match_header(const struct block *block, void *argument)
+{
+    struct search *search = argument;
+    struct object_header header;
+    if (heap_read(search->table->heap, block->offset, &header, sizeof header) ||
+        header.id != search->id ||
+        !object_header_valid(&header, search->table->seed, block->offset))
+        return 0;
+    object_entry_from_header(&search->object->entry, &header, block);
+    return 1;
+}
+
+/* Without this, one damaged entry would hide all that lies below a directory. */
+static bool load_stand_in(struct objtable *table, uint64_t id, struct object *object)
+{
+    struct search search = {.table = table, .id = id, .object = object};
+    if (heap_walk(table->heap, KIND_OBJECT, match_header, &search) != 1) {
+        if (id != OBJECT_ROOT)
+            return false;
+        /* A new heap's root, or one that has lost its header too. */
+        struct stat status;
+        if (fstat(heap_directory(table->heap), &status))
+            return false;
+        object->entry = (struct object_entry){.id = id,
+                                              .size = table_absent(table) ? 0 : OBJECT_MAX_SIZE,
+                                              .mode = S_IFDIR | (status.st_mode & PERMISSION_BITS),
+                                              .uid = status.st_uid,
+                                              .gid = status.st_gid};
+    }
+    object->offset = 0;
+    object->new_entry = object->new_header = false;
+    object->entry.links = 2;
+    object->entry.parent = OBJECT_ROOT;
+    return S_ISDIR(object->entry.mode);
+}
+
+int object_load(struct objtable *table, uint64_t id, struct object *object)
+{
+    uint64_t offset = 0;
+    int found = locate(table, id, &offset);
+    int err = found == -EUCLEAN ? load_by_walking(table, id, object)
+                                : load_located(table, id, found, offset, object);
+    if (err != -EUCLEAN)
+        return err;
+    return load_stand_in(table, id, object) ? 0 : lost(id);
+}
+
+int object_load_named(struct objtable *table, const struct name *name, struct object *object)
+{
+    int err = object_load(table, name->record.object, object);
+    if (err == -ESTALE || err == -EUCLEAN ||
+        (!err && (object->entry.mode & S_IFMT) != name->record.type))
+        return fail(EUCLEAN, "the table entry of \"%s\" is damaged; run nvheap-fsck", name->text);
+    return err;
+}
+
+int object_load_directory(struct objtable *table, uint64_t id, struct object *directory)
+{
+    int err = object_load(table, id, directory);
+    if (!err && !S_ISDIR(directory->entry.mode))
+        return fail(ENOTDIR, "object %" PRIu64 " is not a directory", id);
+    return err;
+}
+
+void object_describe(struct objtable *table, const struct object *object, struct object_info *info)
+{
+    if (!info)
+        return;
+
+    struct object_entry entry = object->entry;
+    bool mappable = entry.flags & OBJECT_MAPPABLE;
+    uint64_t disk_bytes = entry.capacity;
+    struct stat status;
+    /* An object whose file is missing can still be listed and removed. */
+    if (mappable && backing_stat(table, entry.file, &status) == 0) {
+        disk_bytes = (uint64_t)status.st_blocks * STAT_BLOCK_SIZE;
+        live_absorb(&entry, &status);
+    }
+    *info = (struct object_info){
+        .id = entry.id,
+        .parent = entry.parent,
+        .mode = entry.mode,
+        .uid = entry.uid,
+        .gid = entry.gid,
+        .links = entry.links,
+        .device = entry.device,
+        .flags = entry.flags,
+        .size = entry.size,
+        .disk_bytes = disk_bytes,
+        .atime = {entry.atime, entry.atime_ns},
+        .mtime = {entry.mtime, entry.mtime_ns},
+        .ctime = {entry.ctime, entry.ctime_ns},
+        .entry_offset = object->offset,
+        .header_offset = entry.header,
+        .file = entry.file,
+        .address = mappable || !entry.header ? entry.address : entry.header + LINE_SIZE,
+        .fixed_size = entry.fixed_size,
+        .data_checksum = entry.data_checksum,
+    };
+}
+
+void object_touch(const struct edit *edit, struct object *object, enum touch touch)
+{
+    object->entry.ctime = edit->now.tv_sec;
+    object->entry.ctime_ns = (uint32_t)edit->now.tv_nsec;
+    if (touch == TOUCH_MODIFIED) {
+        object->entry.mtime = object->entry.ctime;
+        object->entry.mtime_ns = object->entry.ctime_ns;
+    }
+}
+
+static void store_lines(struct edit *edit, bool is_new, uint64_t offset, const void *lines,
+                        size_t length)
+{
+    edit_check(edit, (is_new ? change_write : change_update)(&edit->change, offset, lines, length));
+}
+
+/* The header is never read, only derived, so a damaged one heals here. */
+void object_store(struct edit *edit, struct object *object)
+{
+    if (edit->error || !edit_check(edit, object->offset ? 0 : lost(object->entry.id)))
+        return;
+
+    struct object_header header;
+    object_header_from_entry(&header, &object->entry, edit->table->seed);
+    object_entry_seal(&object->entry, edit->table->seed, object->offset);
+    store_lines(edit, object->new_entry, object->offset, &object->entry, sizeof object->entry);
+    store_lines(edit, object->new_header, object->entry.header, &header, sizeof header);
+    object->new_entry = object->new_header = false;
+}
+
+int objtable_stat(struct objtable *table, uint64_t id, struct object_info *info)
+{
+    int err = table_lock(table);
+    if (err)
+        return err;
+
+    struct object object;
+    err = object_load(table, id, &object);
+    if (!err)
+        object_describe(table, &object, info);
+    table_unlock(table);
+    return err;
+}

@@ -1,0 +1,295 @@
+/* What the object table's files share. Unless it says otherwise, a function here needs the table
+ * lock. */
+#ifndef OBJTABLE_INTERNAL_H
+#define OBJTABLE_INTERNAL_H
+
+#include <inttypes.h>
+#include <stdatomic.h>
+#include <sys/stat.h>
+
+#include "heap/backing.h"
+#include "heap/change.h"
+#include "objtable/attach.h"
+#include "objtable/format.h"
+#include "objtable/index.h"
+
+#define PERMISSION_BITS 07777U
+
+struct objtable {
+    struct heap *heap;
+    uint64_t seed;
+    _Atomic uint64_t ticket; /* the lease that holds the pins */
+    void *pins_by_id, *pins_by_pointer;
+    int parting_fd; /* closed after the lock is released, since a last close may free much */
+};
+
+/* An entry as read. */
+struct object {
+    uint64_t offset; /* 0 for a stand-in, which cannot be changed */
+    bool new_entry, new_header;
+    struct object_entry entry;
+};
+
+/* A name record as read, without its value. */
+struct name {
+    uint64_t offset; /* 0 if the name is absent; the record is then ready to be added */
+    struct name_record record;
+    char text[5 * LINE_SIZE - sizeof(struct name_record)];
+};
+
+static inline uint64_t smaller(uint64_t left, uint64_t right)
+{
+    return left < right ? left : right;
+}
+
+/* ---- table.c: the lock, and edits.
+ *
+ * An edit is the table lock and a change. The functions that take one and return nothing keep their
+ * first error in it, and do nothing after that. Read before writing: a read may have to walk. */
+
+struct edit {
+    struct objtable *table;
+    int error;
+    struct timespec now;
+    bool durable;    /* flush after unlocking */
+    uint64_t orphan; /* a nameless object to free after unlocking, if nobody pins it */
+    /* Undone if the change fails. */
+    uint64_t new_file;
+    struct pin *pin;
+    bool attached;
+
+    bool has_counters;
+    struct table_counters counters;
+    struct change change;
+};
+
+int table_lock(struct objtable *table);
+void table_unlock(struct objtable *table);
+int table_check_writable(const struct objtable *table);
+
+/* Whether no writer has made the root directory yet. */
+bool table_absent(struct objtable *table);
+int counters_load(struct objtable *table, struct table_counters *counters);
+
+/* edit_begin is edit_prepare and edit_lock, on a heap that must be writable. After a failure of
+ * edit_begin or edit_lock the edit is over. */
+int edit_begin(struct edit *edit, struct objtable *table);
+void edit_prepare(struct edit *edit, struct objtable *table);
+int edit_lock(struct edit *edit);
+
+/* Keeps `err` if it is the first error. Returns whether there is none. */
+bool edit_check(struct edit *edit, int err);
+
+/* Commits what was edited, or aborts it after an error, and starts afresh. */
+int edit_commit(struct edit *edit);
+
+/* Commits unless `err` is set or kept, and unlocks. */
+int edit_end(struct edit *edit, int err);
+
+/* The counters, to be changed. They are written at the commit. */
+struct table_counters *edit_counters(struct edit *edit);
+
+void edit_free(struct edit *edit, enum block_kind kind, uint64_t offset);
+
+/* Makes the next backing file, before anything is written. Returns a descriptor or an error. */
+int edit_create_file(struct edit *edit);
+
+/* ---- entries.c */
+
+/* Falls back on the records if the index is damaged. A directory with a damaged entry is served as
+ * a stand-in, made from its header. */
+int object_load(struct objtable *table, uint64_t id, struct object *object);
+int object_load_indexed(struct objtable *table, uint64_t id, struct object *object);
+int object_load_at(struct objtable *table, uint64_t offset, struct object *object);
+int object_load_named(struct objtable *table, const struct name *name, struct object *object);
+int object_load_directory(struct objtable *table, uint64_t id, struct object *directory);
+
+/* `info` may be NULL. */
+void object_describe(struct objtable *table, const struct object *object, struct object_info *info);
+
+enum touch { TOUCH_CHANGED, TOUCH_MODIFIED };
+void object_touch(const struct edit *edit, struct object *object, enum touch touch);
+
+/* Writes the entry and its header. */
+void object_store(struct edit *edit, struct object *object);
+
+/* ---- lifetime.c */
+
+/* Starts an object with no links, to be linked or orphaned, and then stored. `header` is a block
+ * that the edit has activated, or NULL for an empty one. `directory` may be NULL. */
+void object_make(struct edit *edit, const struct object_spec *spec, const struct object *directory,
+                 const struct block *header, struct object *object);
+void object_inherit_group(struct object *object, const struct object *directory);
+
+void nameless_add(struct edit *edit, struct object *object);
+void nameless_remove(struct edit *edit, struct object *object);
+
+/* Accounts for the loss of a name, and stores or frees the object. */
+void object_unlinked(struct edit *edit, struct object *directory, struct object *object);
+
+/* Without the lock: frees an object if it is nameless and only the dead pin it. */
+int object_collect(struct objtable *table, uint64_t id);
+
+/* ---- names.c: name records of both kinds */
+
+int name_check(const char *text);
+void name_prepare(struct objtable *table, enum block_kind kind, uint64_t owner, const char *text,
+                  struct name *name);
+
+/* An absent name is no error, and leaves name->offset 0. */
+int name_find(struct objtable *table, enum block_kind kind, uint64_t owner, const char *text,
+              struct name *name);
+
+/* Also copies the value, if `value` has room for it. */
+int name_load(struct objtable *table, enum block_kind kind, struct index_item item,
+              struct name *name, void *value, size_t room);
+
+/* index_range over an owner's records after a position. It sets `*damaged` if some may be lost. */
+int name_batch(struct objtable *table, enum block_kind kind, uint64_t owner, uint64_t after,
+               struct index_item items[INDEX_NODE_ITEMS], bool *damaged);
+
+/* Writes the record to a new block, in place of any that it had. */
+void name_store(struct edit *edit, enum block_kind kind, struct name *name, const void *value);
+
+/* Points a link at another object. It needs no space. */
+void name_retarget(struct edit *edit, struct name *name, const struct object *object);
+void name_drop(struct edit *edit, enum block_kind kind, struct index_item item);
+
+static inline struct index_item name_item(const struct name *name)
+{
+    return (struct index_item){{name->record.owner, name->record.position}, name->offset};
+}
+
+/* ---- lookup.c */
+
+/* Finds a name that must exist, and its object. */
+int link_load(struct objtable *table, uint64_t directory, const char *text, struct name *name,
+              struct object *object);
+
+/* Copies the path's first component and returns the rest, which is "" after the last. */
+const char *path_next(const char *path, char component[OBJECT_NAME_MAX + 2]);
+
+/* Follows a path as attach.h defines it. `name` is its last component or the first that is absent,
+ * and `*rest` what follows that. */
+int path_find(struct objtable *table, const char *path, struct name *name, const char **rest);
+int path_load(struct objtable *table, const char *path, struct name *name, struct object *object);
+
+/* ---- links.c */
+
+/* Loads a directory that can take new names. */
+int directory_load_open(struct objtable *table, uint64_t id, struct object *directory);
+
+/* Adds an absent name, and stores both objects. */
+void link_add(struct edit *edit, struct object *directory, struct name *name,
+              struct object *object);
+
+/* Removes a name, unless it is a directory's that is not empty. */
+int link_remove(struct edit *edit, const struct name *name, struct object *object);
+
+/* ---- pins.c */
+
+/* Ids with these bits are pinned for a meaning of their own. */
+#define PIN_HELD (UINT64_C(1) << 62)    /* a read-only opener points to it */
+#define PIN_SEALING (UINT64_C(1) << 61) /* its checksum is being taken */
+
+struct pin {
+    uint64_t id;
+    uint64_t entry;    /* its offset, or 0 if it must be looked up */
+    uint64_t count;    /* with the attachments */
+    uint64_t attached; /* of which these */
+    int fd;            /* the backing file; never kept for attachments alone */
+    atomic_bool exposed;
+    /* While it is attached: */
+    char *pointer;
+    uint64_t size;
+    enum { MAPPED_NOT, MAPPED_IN_WINDOW, MAPPED_APART } mapped;
+    bool held;
+};
+
+struct pin *pin_find(struct objtable *table, uint64_t id);
+struct pin *pin_find_pointer(struct objtable *table, const void *pointer);
+int pin_take(struct objtable *table, const struct object *object, struct pin **pin);
+
+/* Returns whether it was the last, after which the caller owes a pin_ended. */
+bool pin_drop(struct objtable *table, struct pin *pin);
+
+/* Without the lock: frees or settles the object, as needed. */
+int pin_ended(struct objtable *table, uint64_t id);
+
+/* Returns a descriptor of the backing file, or an error. */
+int pin_file(struct objtable *table, struct pin *pin, const struct object *object);
+void pin_close_idle_file(struct pin *pin);
+
+void edit_pin(struct edit *edit, const struct object *object);
+int pins_take_again(struct objtable *table);
+
+/* ---- mapping.c */
+
+/* Turns one of the pin's counts into an attachment of `size` bytes, and back. */
+int pin_attach(struct objtable *table, struct pin *pin, const struct object *object, uint64_t size);
+void pin_detach(struct objtable *table, struct pin *pin);
+
+/* ---- window.c */
+
+/* Fixes an object at its present size, with an address if it is mappable. */
+void object_fix(struct edit *edit, struct object *object);
+void window_leave(struct edit *edit, const struct object *object);
+int window_find(struct objtable *table, uint64_t address, struct object *object);
+
+/* ---- packed.c */
+
+static inline char *packed_data(const struct objtable *table, const struct object *object)
+{
+    return heap_base(table->heap) + object->entry.header + LINE_SIZE;
+}
+
+/* Each leaves the object to be stored. NULL `bytes` are zeros. */
+void packed_write(struct edit *edit, struct object *object, const void *bytes, uint64_t length,
+                  uint64_t offset);
+void packed_reserve(struct edit *edit, struct object *object, uint64_t capacity);
+void packed_move_out(struct edit *edit, struct object *object);
+
+/* This one stores it, and may commit. */
+void packed_resize(struct edit *edit, struct object *object, uint64_t size);
+
+/* ---- live.c: when a backing file, rather than the entry, has the truth */
+
+int backing_stat(struct objtable *table, uint64_t file, struct stat *status);
+int backing_set_mtime(struct objtable *table, uint64_t file, struct timespec mtime);
+
+/* Takes the size and times of a live object from its backing file. */
+void live_absorb(struct object_entry *entry, const struct stat *status);
+int live_size(struct objtable *table, const struct object *object, uint64_t *size);
+
+/* Makes the backing file of an object that is not live agree with its entry. */
+int live_align_file(struct objtable *table, const struct object *object, int fd);
+
+/* Makes the object live, and stores it. */
+void live_begin(struct edit *edit, struct object *object, int fd);
+
+/* Without the lock. */
+int live_settle(struct objtable *table, uint64_t id);
+
+/* Without the lock: keeps others from resizing or fixing an object. Returns a descriptor of its
+ * backing file, or an error. */
+int backing_guard(struct objtable *table, uint64_t file);
+void backing_unguard(int fd);
+
+/* ---- data.c */
+
+int object_check_regular(const struct object *object);
+
+/* EPERM if it is sealed, and EBUSY if it is being sealed. */
+int object_check_changeable(struct objtable *table, const struct object *object);
+int object_check_not_sealing(struct objtable *table, const struct object *object);
+
+/* EBUSY if it may be pointed to. */
+int object_check_movable(struct objtable *table, const struct object *object);
+
+/* Moves the object out if it is packed, and pins it. Returns a descriptor or an error. */
+int edit_open_file(struct edit *edit, struct object *object);
+
+/* Without the lock: drops the pin of an edit that succeeded, and returns the first error. */
+int unpin_after(struct objtable *table, uint64_t id, int err);
+
+#endif
