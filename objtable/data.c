@@ -5,6 +5,8 @@
 #include <string.h>
 #include <unistd.h>
 
+#define FIXED_MTIME_STEP_NS 1000000U
+
 int object_check_regular(const struct object *object)
 {
     if (S_ISREG(object->entry.mode))
@@ -216,6 +218,13 @@ int objtable_sync(struct objtable *table, uint64_t id)
     return err ? err : heap_flush(table->heap);
 }
 
+/* A burst of small writes to a fixed object then costs one log record, for its time. */
+static bool modified_just_now(const struct edit *edit, const struct object_entry *entry)
+{
+    return entry->mtime == edit->now.tv_sec &&
+           (uint32_t)edit->now.tv_nsec - entry->mtime_ns < FIXED_MTIME_STEP_NS;
+}
+
 /* Writes to a packed object, or leaves edit->pin set and `*fd` ready for the write. */
 static int begin_write(struct edit *edit, uint64_t id, const void *bytes, size_t length,
                        uint64_t offset, struct object *object, int *fd)
@@ -238,8 +247,10 @@ static int begin_write(struct edit *edit, uint64_t id, const void *bytes, size_t
             return err;
     }
     if (!entry->file && (end <= OBJECT_PACKED_MAX || end <= entry->size)) {
+        bool unlogged = (entry->flags & OBJECT_FIXED) && modified_just_now(edit, entry);
         packed_write(edit, object, bytes, length, offset);
-        object_store(edit, object);
+        if (!unlogged)
+            object_store(edit, object);
     } else {
         *fd = edit_open_file(edit, object);
         live_begin(edit, object, *fd);

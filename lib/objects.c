@@ -1,0 +1,106 @@
+/* Named objects: the choice of their home, and the public face of objtable/attach.h. */
+#include "lib/handle.h"
+
+#include <sys/stat.h>
+
+/* A mapping can split the reserved range in two, and the kernel's default limit is 65,530. */
+#define MAPPINGS_BY_CHOICE 30000
+
+static_assert(NVH_NAME_MAX == OBJECT_NAME_MAX && NVH_PATH_MAX == OBJECT_PATH_MAX &&
+                  NVH_SIZE_MAX == OBJECT_MAX_SIZE,
+              "the public limits are the table's");
+
+static int create_packed(nvh_heap *heap, const char *name, size_t size, void **data)
+{
+    /* A name that is taken should not cost the zeroing of much. */
+    int err = size > OBJECT_PACKED_MAX ? objtable_check_vacant(heap->table, name) : 0;
+    void *room;
+    if (!err)
+        err = objtable_reserve_packed(heap->table, size, &room);
+    if (err)
+        return err;
+
+    bool retried = false;
+    do
+        err = objtable_make_packed(heap->table, name, size, heap->mask, true, room);
+    while (objtable_retry(heap->table, err, &retried));
+    if (err)
+        objtable_cancel_packed(heap->table, room);
+    else
+        *data = room;
+    return err;
+}
+
+int nvh_create(nvh_heap *heap, const char *name, size_t size, unsigned flags, void **data)
+{
+    if (!heap || !name || !data)
+        return null_argument(__func__);
+    if (flags && flags != NVH_MAPPABLE && flags != NVH_PACKED)
+        return fail(EINVAL, "the flags of nvh_create are 0, NVH_MAPPABLE or NVH_PACKED, not %#x",
+                    flags);
+    int err = handle_enter(heap);
+    if (err)
+        return err;
+
+    if (flags == NVH_MAPPABLE ||
+        (!flags && size >= OBJECT_PACKED_MAX && objtable_mappings() < MAPPINGS_BY_CHOICE)) {
+        err = objtable_make_mappable(heap->table, name, size, heap->mask, data);
+        if (flags || err != -ENOMEM)
+            return err;
+    }
+    return create_packed(heap, name, size, data);
+}
+
+int nvh_lookup(nvh_heap *heap, const char *name, void **data, size_t *size)
+{
+    if (!heap || !name || !data)
+        return null_argument(__func__);
+    int err = handle_enter(heap);
+    return err ? err : objtable_attach(heap->table, name, data, size);
+}
+
+int nvh_release(nvh_heap *heap, void *data)
+{
+    return heap && data ? objtable_detach(heap->table, data) : null_argument(__func__);
+}
+
+int nvh_remove(nvh_heap *heap, const char *name)
+{
+    return heap && name ? objtable_remove_path(heap->table, name) : null_argument(__func__);
+}
+
+struct listing {
+    int (*visit)(const struct nvh_entry *entry, void *arg);
+    void *argument;
+};
+
+static int visit_entry(const struct directory_entry *found, void *argument)
+{
+    const struct listing *listing = argument;
+    const struct object_info *info = found->info;
+    struct nvh_entry entry = {.name = found->name, .mode = found->type, .flags = NVH_DAMAGED};
+    if (info) {
+        entry.size = info->size;
+        entry.mode = info->mode;
+        entry.flags = info->flags & OBJECT_SEALED ? NVH_SEALED : 0;
+        if (S_ISREG(info->mode))
+            entry.flags |= info->flags & OBJECT_MAPPABLE ? NVH_MAPPABLE : NVH_PACKED;
+    }
+    return listing->visit(&entry, listing->argument);
+}
+
+int nvh_list(nvh_heap *heap, const char *directory,
+             int (*visit)(const struct nvh_entry *entry, void *arg), void *arg)
+{
+    if (!heap || !directory || !visit)
+        return null_argument(__func__);
+
+    struct object_info info;
+    int err = objtable_resolve(heap->table, directory, &info);
+    if (err)
+        return err;
+    if (!S_ISDIR(info.mode))
+        return fail(ENOTDIR, "\"%s\" is not a directory", directory);
+    struct listing listing = {visit, arg};
+    return objtable_list(heap->table, info.id, 0, true, visit_entry, &listing);
+}
