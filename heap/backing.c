@@ -155,10 +155,8 @@ int backing_sync_by_number(struct heap *heap, const char *site, uint64_t file)
 
 int backing_sync_everything(struct heap *heap)
 {
-    int err = media_sync(&heap->media, "everything", MEDIA_CHUNKS, heap->chunks);
-    if (!err && heap->shared->files_used)
-        err = media_sync(&heap->media, "everything", MEDIA_FILE_SYSTEM, heap->objects);
-    return err;
+    uint64_t what = heap->shared->files_used ? MEDIA_FILE_SYSTEM : MEDIA_CHUNKS;
+    return media_sync(&heap->media, "everything", what, heap->chunks);
 }
 
 int heap_file_sync(struct heap *heap, uint64_t file, int fd)

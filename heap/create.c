@@ -87,14 +87,14 @@ static int make_file(struct heap *heap, const char *name, uint64_t file,
     return err;
 }
 
-static int sync_directory(struct heap *heap, const char *path, uint64_t file)
+static int sync_parent(struct heap *heap)
 {
-    int fd = openat(heap->directory, path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    if (fd < 0 && errno == EACCES && file == MEDIA_PARENT)
-        return media_sync(&heap->media, "create directory", MEDIA_FILE_SYSTEM, heap->directory);
+    int fd = openat(heap->directory, "..", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (fd < 0 && errno == EACCES)
+        return media_sync(&heap->media, "create parent", MEDIA_FILE_SYSTEM, heap->directory);
     if (fd < 0)
-        return fail_errno("cannot open %s/%s", heap->path, path);
-    int err = media_sync(&heap->media, "create directory", file, fd);
+        return fail_errno("cannot open the parent of %s", heap->path);
+    int err = media_sync(&heap->media, "create parent", MEDIA_PARENT, fd);
     file_close(&fd);
     return err;
 }
@@ -107,7 +107,7 @@ static int make_objects_directory(struct heap *heap)
         return fail_errno("cannot make %s/%s", heap->path, OBJECTS_DIRECTORY);
     (void)fchmodat(heap->directory, OBJECTS_DIRECTORY, status.st_mode & 02777,
                    0); /* as file_open */
-    return sync_directory(heap, OBJECTS_DIRECTORY, MEDIA_OBJECTS);
+    return 0;
 }
 
 static int make_files(struct heap *heap)
@@ -127,8 +127,8 @@ static int make_files(struct heap *heap)
     if (!err)
         err = make_objects_directory(heap);
     if (!err)
-        err = sync_directory(heap, ".", MEDIA_DIRECTORY);
-    return err ? err : sync_directory(heap, "..", MEDIA_PARENT);
+        err = media_sync(&heap->media, "create names", MEDIA_DIRECTORY, heap->directory);
+    return err ? err : sync_parent(heap);
 }
 
 /* Leaves the directory as empty as it can. The marker goes last, and only if the rest has gone. */
@@ -150,7 +150,7 @@ int directory_create(struct heap *heap)
         return marker;
     file_close(&marker);
 
-    int err = sync_directory(heap, ".", MEDIA_DIRECTORY);
+    int err = media_sync(&heap->media, "create marker", MEDIA_DIRECTORY, heap->directory);
     if (!err)
         err = discard(heap);
     if (!err)

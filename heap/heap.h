@@ -41,7 +41,7 @@ struct heap_options {
 int durability_parse(const char *name, enum durability *durability);
 const char *durability_name(enum durability durability);
 
-int heap_open(const char *directory, const struct heap_options *options, struct heap **heap);
+int heap_open(const char *directory, const struct heap_options *options, struct heap **result);
 
 /* Frees the handle whatever it returns. Reservations and pins end with it. */
 int heap_close(struct heap *heap);

@@ -65,7 +65,7 @@ static int append(struct heap *heap, struct log_record *record, uint64_t *positi
         if (result)
             media_stop(&heap->media, result); /* the record may be there all the same */
         else
-            *position = shared->tail = log_position(shared->epoch, offset + record_span(record));
+            shared->tail = *position = log_position(shared->epoch, offset + record_span(record));
     }
     pthread_mutex_unlock(&shared->append_lock);
     return result;
