@@ -99,8 +99,6 @@ struct mapping_report target_mapping(const struct target *target, const struct o
     if (info && !reason && status.service != NVH_SERVICE_DIRECT) {
         if (!(info->flags & OBJECT_MAPPABLE))
             reason = "it is packed, and has no backing file for the kernel to map";
-        else if (info->flags & OBJECT_SEALED)
-            reason = "it is sealed";
         else if (status.service == NVH_SERVICE_CACHED)
             reason = "its present users opened it cached";
     }
