@@ -7,8 +7,8 @@
 #define NANOSECONDS 1000000000U
 
 /* Offsets are multiples of a line, which leaves their low bits for the kind. */
-static uint64_t record_checksum(const void *record, size_t length, enum block_kind kind,
-                                uint64_t seed, uint64_t offset)
+static uint64_t table_checksum(const void *record, size_t length, enum block_kind kind,
+                               uint64_t seed, uint64_t offset)
 {
     return checksum(seed, offset | kind, (const char *)record + sizeof(uint64_t),
                     length - sizeof(uint64_t));
@@ -27,12 +27,12 @@ static bool type_valid(uint32_t mode)
 
 void counters_seal(struct table_counters *counters, uint64_t seed, uint64_t offset)
 {
-    counters->checksum = record_checksum(counters, sizeof *counters, 0, seed, offset);
+    counters->checksum = table_checksum(counters, sizeof *counters, 0, seed, offset);
 }
 
 bool counters_valid(const struct table_counters *counters, uint64_t seed, uint64_t offset)
 {
-    return counters->checksum == record_checksum(counters, sizeof *counters, 0, seed, offset) &&
+    return counters->checksum == table_checksum(counters, sizeof *counters, 0, seed, offset) &&
            id_valid(counters->next_id) && id_valid(counters->next_file) &&
            counters->first_nameless < counters->next_id;
 }
@@ -82,12 +82,12 @@ static struct object_header header_fields(const struct object_entry *entry)
 
 void object_entry_seal(struct object_entry *entry, uint64_t seed, uint64_t offset)
 {
-    entry->checksum = record_checksum(entry, sizeof *entry, KIND_ENTRY, seed, offset);
+    entry->checksum = table_checksum(entry, sizeof *entry, KIND_ENTRY, seed, offset);
 }
 
 bool object_entry_valid(const struct object_entry *entry, uint64_t seed, uint64_t offset)
 {
-    if (entry->checksum != record_checksum(entry, sizeof *entry, KIND_ENTRY, seed, offset))
+    if (entry->checksum != table_checksum(entry, sizeof *entry, KIND_ENTRY, seed, offset))
         return false;
 
     struct object_header header = header_fields(entry);
@@ -112,12 +112,12 @@ void object_header_from_entry(struct object_header *header, const struct object_
                               uint64_t seed)
 {
     *header = header_fields(entry);
-    header->checksum = record_checksum(header, sizeof *header, KIND_OBJECT, seed, entry->header);
+    header->checksum = table_checksum(header, sizeof *header, KIND_OBJECT, seed, entry->header);
 }
 
 bool object_header_valid(const struct object_header *header, uint64_t seed, uint64_t offset)
 {
-    return header->checksum == record_checksum(header, sizeof *header, KIND_OBJECT, seed, offset) &&
+    return header->checksum == table_checksum(header, sizeof *header, KIND_OBJECT, seed, offset) &&
            header_fields_valid(header);
 }
 
@@ -154,7 +154,7 @@ static size_t name_record_length(const struct name_record *record)
 void name_record_seal(struct name_record *record, enum block_kind kind, uint64_t seed,
                       uint64_t offset)
 {
-    record->checksum = record_checksum(record, name_record_length(record), kind, seed, offset);
+    record->checksum = table_checksum(record, name_record_length(record), kind, seed, offset);
 }
 
 static bool link_valid(const struct name_record *record)
@@ -171,7 +171,7 @@ bool name_record_valid(const struct name_record *record, uint64_t available, enu
 {
     size_t length = name_record_length(record);
     if (!record->name_length || record->value_length > ATTRIBUTE_VALUE_MAX || length > available ||
-        record->checksum != record_checksum(record, length, kind, seed, offset))
+        record->checksum != table_checksum(record, length, kind, seed, offset))
         return false;
 
     const char *name = name_record_text(record);
@@ -183,7 +183,7 @@ bool name_record_valid(const struct name_record *record, uint64_t available, enu
 static uint64_t node_checksum(const struct index_node *node, uint64_t seed, uint64_t offset)
 {
     size_t length = offsetof(struct index_node, items) + node->count * sizeof *node->items;
-    return record_checksum(node, length, KIND_INDEX, seed, offset);
+    return table_checksum(node, length, KIND_INDEX, seed, offset);
 }
 
 void index_node_seal(struct index_node *node, uint64_t seed, uint64_t offset)
