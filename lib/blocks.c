@@ -15,26 +15,27 @@ static bool reachable(const nvh_heap *heap, uint64_t offset)
     return offset > FIXED_AREA_END && heap_contains(heap->heap, offset - 1, 1);
 }
 
-static int foreign(const nvh_heap *heap, const void *pointer)
-{
-    return fail(EINVAL, "%p does not point into the heap %s", pointer, heap_path(heap->heap));
-}
-
 static int offset_of(const nvh_heap *heap, const void *pointer, uint64_t *offset)
 {
     *offset = pointer ? handle_offset(heap, pointer) : 0;
-    return !pointer || reachable(heap, *offset) ? 0 : foreign(heap, pointer);
+    return !pointer || reachable(heap, *offset) ? 0 : foreign_pointer(heap, pointer);
 }
 
 int nvh_offset(nvh_heap *heap, const void *pointer, uint64_t *offset)
 {
-    return heap && offset ? offset_of(heap, pointer, offset) : null_argument(__func__);
+    if (!heap || !offset)
+        return null_argument(__func__);
+    int err = objtable_refresh(heap->table);
+    return err ? err : offset_of(heap, pointer, offset);
 }
 
 int nvh_pointer(nvh_heap *heap, uint64_t offset, void **pointer)
 {
     if (!heap || !pointer)
         return null_argument(__func__);
+    int err = objtable_refresh(heap->table);
+    if (err)
+        return err;
     if (!offset || reachable(heap, offset)) {
         *pointer = offset ? heap->base + (int64_t)offset : NULL;
         return 0;
@@ -76,7 +77,7 @@ int nvh_cancel(nvh_heap *heap, void *block)
     if (!heap || !block)
         return null_argument(__func__);
     uint64_t offset;
-    int err = offset_of(heap, block, &offset);
+    int err = nvh_offset(heap, block, &offset);
     return err ? err : heap_cancel(heap->heap, offset);
 }
 
@@ -106,11 +107,14 @@ int nvh_activate(nvh_heap *heap, void *block, uint64_t *link1, const void *targe
 {
     if (!heap || !block)
         return null_argument(__func__);
+    int err = objtable_refresh(heap->table);
+    if (err)
+        return err;
 
     struct change change;
     struct block reserved;
     change_begin(&change, heap->heap);
-    int err = change_activate(&change, KIND_ANONYMOUS, handle_offset(heap, block), &reserved);
+    err = change_activate(&change, KIND_ANONYMOUS, handle_offset(heap, block), &reserved);
     if (!err)
         err = change_publish(&change, reserved.offset, reserved.size);
     return commit_with_links(heap, &change, err, link1, target1, link2, target2);

@@ -85,8 +85,11 @@ int nvh_persist(nvh_heap *heap, const void *addr, size_t len)
 {
     if (!heap || !addr)
         return null_argument(__func__);
-    int err = heap_persist(heap->heap, handle_offset(heap, addr), len);
-    return err ? err : objtable_refresh(heap->table);
+    uint64_t offset = handle_offset(heap, addr);
+    if (offset < FIXED_AREA_END)
+        return foreign_pointer(heap, addr);
+    int err = objtable_refresh(heap->table);
+    return err ? err : heap_persist(heap->heap, offset, len);
 }
 
 int nvh_sync(nvh_heap *heap)

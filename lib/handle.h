@@ -21,6 +21,11 @@ static inline int null_argument(const char *call)
     return fail(EINVAL, "%s was given a NULL argument", call);
 }
 
+static inline int foreign_pointer(const nvh_heap *handle, const void *pointer)
+{
+    return fail(EINVAL, "%p does not point into the heap %s", pointer, heap_path(handle->heap));
+}
+
 /* Finishes what dead processes were doing, and in a forked child takes the inherited pins. */
 static inline int handle_enter(nvh_heap *handle)
 {
