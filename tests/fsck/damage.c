@@ -227,7 +227,7 @@ static void expect_clean(const char *when)
 static bool try_seed(uint64_t seed)
 {
     uint64_t state = seed << 32;
-    snprintf(story, sizeof(story), "seed %" PRIu64 " (heap seed %" PRIx64 "):\n", seed, sample.seed);
+    snprintf(story, sizeof(story), "seed %" PRIu64 ":\n", seed);
     snapshot_restore(&snapshot, heap);
     hit_count = 0;
     for (uint64_t count = random_next(&state) % 3 ? 1 : 2 + random_next(&state) % 2; count--;)

@@ -34,6 +34,11 @@ char *file_map(const char *path, size_t *size)
     return bytes;
 }
 
+void file_unmap(char *bytes, size_t size)
+{
+    CHECK_OK(munmap(bytes, size));
+}
+
 static void save(struct snapshot *snapshot, const char *heap, const char *name)
 {
     static const char zeros[BLOCK_SIZE];
@@ -46,7 +51,7 @@ static void save(struct snapshot *snapshot, const char *heap, const char *name)
     file->used = calloc(blocks + 1, sizeof(*file->used));
     CHECK(file->bytes && file->used);
     memcpy(file->bytes, mapped, file->size);
-    CHECK_OK(munmap(mapped, file->size));
+    file_unmap(mapped, file->size);
 
     /* The records of a closed log are of no epoch that will come again. */
     for (size_t block = 0; block < (strcmp(name, LOG_FILE) ? blocks : LOG_ANCHORS); block++)

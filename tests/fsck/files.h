@@ -35,5 +35,6 @@ void file_put(const char *path, uint64_t offset, const void *bytes, size_t lengt
 
 /* A shared mapping of the whole file. */
 char *file_map(const char *path, size_t *size);
+void file_unmap(char *bytes, size_t size);
 
 #endif

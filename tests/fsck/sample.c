@@ -16,6 +16,15 @@ uint64_t random_next(uint64_t *state)
     return checksum(0, 0, state, sizeof(*state));
 }
 
+/* With one seed for every heap, and no wear delay, a failure can be replayed. */
+ssize_t __wrap_getrandom(void *buffer, size_t length, unsigned flags);
+ssize_t __wrap_getrandom(void *buffer, size_t length, unsigned flags)
+{
+    (void)flags;
+    memset(buffer, 0x6b, length);
+    return (ssize_t)length;
+}
+
 static size_t fill(char bytes[FILLED_MAX], uint64_t state, uint64_t size)
 {
     size_t length = size < FILLED_MAX ? size : FILLED_MAX;
@@ -33,6 +42,7 @@ static uint64_t state_of(const struct sample_object *object)
 int sample_open(const char *path, unsigned flags, struct opened *opened)
 {
     struct heap_options options = {.flags = flags};
+    CHECK_OK(setenv("NVHEAP_WEAR_DELAY_MS", "0", 1));
     int err = heap_open(path, &options, &opened->heap);
     if (!err && (err = objtable_open(opened->heap, &opened->table)))
         (void)heap_close(opened->heap);
