@@ -1,4 +1,5 @@
-/* Arrays that grow. `ARRAY(struct thing) things = {0};` is empty, and free(things.items) ends it. */
+/* Arrays that grow. `ARRAY(struct thing) things = {0};` is empty, and free(things.items) ends it.
+ */
 #ifndef CLI_FSCK_ARRAY_H
 #define CLI_FSCK_ARRAY_H
 

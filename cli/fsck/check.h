@@ -93,10 +93,10 @@ struct check {
     const char *stage;
     struct survey survey;
     ARRAY(struct finding) findings;
-    ARRAY(struct step) steps; /* for files other than the chunk file */
+    ARRAY(struct step) steps;                     /* for files other than the chunk file */
     ARRAY(uint64_t) files_created, files_removed; /* by the log */
     uint64_t backing_bytes;
-    ARRAY(void *) owned;      /* freed at the end */
+    ARRAY(void *) owned; /* freed at the end */
 };
 
 /* ---- check.c */
@@ -193,7 +193,7 @@ uint64_t map_word(uint64_t unit, uint64_t offset, uint32_t *index);
 
 /* Records in the map that the units from `start` to `end` are one extent, or are free. */
 void map_mark(struct check *check, uint64_t unit, uint64_t start, uint64_t end,
-             enum unit_state state);
+              enum unit_state state);
 
 bool slot_active(const struct header *header, uint32_t slot);
 void slot_set(struct check *check, uint64_t run, uint32_t slot, bool active);
@@ -257,7 +257,7 @@ struct index_item item_wanted(const struct check *check, size_t number);
 void name_count(struct check *check, const struct name_record *record, int step);
 
 /* Frees a name or attribute record. items_prune must follow before the items are used. */
-void name_drop(struct check *check, uint64_t offset);
+void name_discard(struct check *check, uint64_t offset);
 void items_prune(struct check *check);
 
 static inline enum block_kind name_kind(const struct name_record *record)

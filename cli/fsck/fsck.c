@@ -77,8 +77,9 @@ static void mend_and_prove(struct check *check)
     run_passes(check, true);
     if (!check->error && check->findings.count) {
         const struct finding *left = check->findings.items;
-        check->error = fail(EUCLEAN, "the repair would not have been complete, so nothing was "
-                                     "changed; this is a fault in nvheap-fsck (%s: %s)",
+        check->error = fail(EUCLEAN,
+                            "the repair would not have been complete, so nothing was "
+                            "changed; this is a fault in nvheap-fsck (%s: %s)",
                             left->place, problems[left->problem].what);
     }
     take_stock(check);
@@ -102,8 +103,10 @@ static int refuse_links(int directory)
         struct stat status;
         if (fstatat(directory, names[i], &status, AT_SYMLINK_NOFOLLOW) == 0 &&
             S_ISLNK(status.st_mode))
-            return fail(ELOOP, "the heap's file \"%s\" is a symbolic link; to repair the heap, "
-                               "put the file itself there", names[i]);
+            return fail(ELOOP,
+                        "the heap's file \"%s\" is a symbolic link; to repair the heap, "
+                        "put the file itself there",
+                        names[i]);
     }
     return 0;
 }
@@ -163,8 +166,10 @@ static int open_scratch(const char *directory, bool exclusive, struct heap **hea
 
     struct superblock superblock;
     if (!superblock_recover(directory, &superblock))
-        return fail(EUCLEAN, "%s has lost both superblocks and every chunk header, so none of its "
-                             "checksums can be verified; restore it from a backup", directory);
+        return fail(EUCLEAN,
+                    "%s has lost both superblocks and every chunk header, so none of its "
+                    "checksums can be verified; restore it from a backup",
+                    directory);
     options.superblock = &superblock;
     return heap_open(directory, &options, heap);
 }
@@ -254,8 +259,10 @@ int fsck_undo(const char *directory)
     uint64_t anchor;
     err = undo_inspect(fd, name, &anchor);
     if (!err && !interrupted && !log_has_anchor(fd, anchor))
-        err = fail(ESTALE, "%s has been opened for writing since its repair, so undoing that "
-                           "would damage it", directory);
+        err = fail(ESTALE,
+                   "%s has been opened for writing since its repair, so undoing that "
+                   "would damage it",
+                   directory);
     if (!err)
         err = undo_roll_back(fd, name);
     (void)heap_close(heap);

@@ -66,7 +66,8 @@ void image_extend(struct check *check, uint32_t chunks)
     if (chunks <= check->chunks || check->error)
         return;
     if (chunks > check->heap->reach)
-        check->error = fail(ENOMEM, "the heap needs more address space than this process has for it");
+        check->error =
+            fail(ENOMEM, "the heap needs more address space than this process has for it");
     else if (!check->result->in_use)
         check->error = chunks_extend(check->heap, chunks);
     if (!check->error)

@@ -33,11 +33,13 @@ static void place_headers(struct check *check)
         struct object_entry *entry = object_entry(check, object);
         uint64_t size = entry_is_packed(entry) ? entry->size : 0;
         entry->capacity = round_up(size, LINE_SIZE);
-        entry->header = allocate(check, KIND_OBJECT, sizeof(struct object_header) + entry->capacity);
+        entry->header =
+            allocate(check, KIND_OBJECT, sizeof(struct object_header) + entry->capacity);
         if (!entry->header)
             return;
         if (wanted->data)
-            memcpy(image_at(check, entry->header + sizeof(struct object_header)), wanted->data, size);
+            memcpy(image_at(check, entry->header + sizeof(struct object_header)), wanted->data,
+                   size);
         object->has_header = true;
         object_seal(check, object);
     }
@@ -94,7 +96,8 @@ struct builder {
     uint32_t top;
 };
 
-static void store_node(struct check *check, struct index_node *node, uint32_t level, uint64_t offset)
+static void store_node(struct check *check, struct index_node *node, uint32_t level,
+                       uint64_t offset)
 {
     node->level = level;
     index_node_seal(node, check->seed, offset);

@@ -82,7 +82,8 @@ struct object *object_invent(struct check *check, struct object_entry entry)
     entry.uid = owner.st_uid;
     entry.gid = owner.st_gid;
     entry.atime = entry.mtime = entry.ctime = time(NULL);
-    if (!entry.header && !PUSH(check, check->survey.new_headers, (struct new_header){.id = entry.id}))
+    if (!entry.header &&
+        !PUSH(check, check->survey.new_headers, (struct new_header){.id = entry.id}))
         return NULL;
 
     struct object *object = object_add(check, &entry, 0);
@@ -172,7 +173,7 @@ void name_count(struct check *check, const struct name_record *record, int step)
         owner->subdirectories += step;
 }
 
-void name_drop(struct check *check, uint64_t offset)
+void name_discard(struct check *check, uint64_t offset)
 {
     const struct name_record *record = image_at(check, offset);
     struct object *owner = object_find(check, record->owner);

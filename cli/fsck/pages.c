@@ -10,7 +10,8 @@
 #define PAGE_SWAPPED (UINT64_C(1) << 62)
 #define PAGE_OF_FILE (UINT64_C(1) << 61)
 
-static bool read_flags(const struct pages *pages, const void *address, uint64_t *flags, size_t count)
+static bool read_flags(const struct pages *pages, const void *address, uint64_t *flags,
+                       size_t count)
 {
     size_t length = count * sizeof(*flags);
     off_t offset = (uintptr_t)address / pages->size * sizeof(*flags);

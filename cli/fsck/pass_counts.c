@@ -36,8 +36,8 @@ static void check_entry(struct check *check, struct object *object, struct objec
     if (memcmp(&wanted, entry, sizeof(wanted)) == 0)
         return;
 
-    bool lost_names = S_ISDIR(object->mode) ? wanted.size < entry->size
-                                            : wanted.links < entry->links;
+    bool lost_names =
+        S_ISDIR(object->mode) ? wanted.size < entry->size : wanted.links < entry->links;
     if (wanted.attribute_bytes < entry->attribute_bytes)
         found_in_object(check, PROBLEM_ATTRIBUTES_LOST, object->id, 0);
     else if (!object->recount || (lost_names && !object->adopted))

@@ -71,8 +71,10 @@ static void check_owned(struct check *check, struct backing *backing, const char
     check->backing_bytes += size;
     if (backing->direct && check->options->action != FSCK_CHECK &&
         heap_file_in_use(check->heap, backing->file))
-        check->error = fail(EBUSY, "%s is in use: a process still has %s open or mapped; "
-                                   "end that process first", heap_path(check->heap), path);
+        check->error = fail(EBUSY,
+                            "%s is in use: a process still has %s open or mapped; "
+                            "end that process first",
+                            heap_path(check->heap), path);
     if (size < backing->least) {
         found_in_object(check, PROBLEM_FILE_SHORT, backing->id, 0);
         plan_size(check, path, size, backing->least);
@@ -175,8 +177,8 @@ static void adopt(struct check *check, const struct stray *stray, uint64_t next_
         char path[BACKING_PATH_SIZE];
         file = unused_number(check, path);
         size_t size = strlen(path) + 1;
-        check_plan(check, (struct step){STEP_RENAME, stray->path, 0, size,
-                                        check_keep(check, path, size)});
+        check_plan(check,
+                   (struct step){STEP_RENAME, stray->path, 0, size, check_keep(check, path, size)});
     }
     found_at(check, PROBLEM_FILE_STRAY, 0, "the file %s", stray->path);
     struct object *object = object_invent(

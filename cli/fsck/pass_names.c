@@ -116,7 +116,7 @@ static void judge(struct check *check, struct suspects *suspects)
     }
     for (size_t i = 0; i < left && !check->error; i++) {
         found_in_name(check, fault_of(check, image_at(check, offsets[i])), offsets[i]);
-        name_drop(check, offsets[i]);
+        name_discard(check, offsets[i]);
     }
 }
 
@@ -145,7 +145,7 @@ static void drop_duplicates(struct check *check)
                 continue;
             found_in_name(check, PROBLEM_NAME_IMPOSSIBLE, items[i].value);
             name_count(check, image_at(check, items[i].value), -1);
-            name_drop(check, items[i].value);
+            name_discard(check, items[i].value);
             dropped = true;
             break;
         }

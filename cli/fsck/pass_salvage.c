@@ -27,7 +27,8 @@ static int compare_lost(const void *left, const void *right)
 static void claim(struct check *check, struct salvage *salvage, struct claim claim)
 {
     struct lost_extent key = {.start = claim.offset, .end = claim.offset + 1};
-    if (bsearch(&key, check->survey.lost.items, check->survey.lost.count, sizeof(key), compare_lost))
+    if (bsearch(&key, check->survey.lost.items, check->survey.lost.count, sizeof(key),
+                compare_lost))
         (void)PUSH(check, salvage->claims, claim);
 }
 
@@ -117,7 +118,8 @@ static size_t slots_claimed(const struct salvage *salvage, uint64_t start, uint6
 {
     size_t count = 0;
     *reach = start + LINE_SIZE;
-    for (const struct claim *claim = salvage->next; skip_to(&claim, salvage->end, *reach); count++) {
+    for (const struct claim *claim = salvage->next; skip_to(&claim, salvage->end, *reach);
+         count++) {
         uint64_t distance = claim->offset - start - LINE_SIZE;
         if (claim->kind != salvage->next->kind || distance % size ||
             distance / size >= RUN_MAX_SLOTS || claim->offset + size > limit ||

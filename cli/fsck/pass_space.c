@@ -9,7 +9,7 @@
 
 struct map_scan {
     struct check *check;
-    uint64_t unit, origin; /* unit 0 is at offset `origin` */
+    uint64_t unit, origin;        /* unit 0 is at offset `origin` */
     uint32_t first, count, limit; /* those that can be used, that exist, and that the map has */
     uint8_t *states;
     bool wrong;
@@ -192,8 +192,14 @@ static uint32_t scan_map(struct map_scan *scan)
 static void scan_blocks(struct check *check, uint32_t chunk)
 {
     uint8_t states[CHUNK_BLOCKS] = {0};
-    struct map_scan scan = {check,        BLOCK_SIZE,   chunk * CHUNK_SIZE, first_usable_block(chunk),
-                            CHUNK_BLOCKS, CHUNK_BLOCKS, states, false};
+    struct map_scan scan = {check,
+                            BLOCK_SIZE,
+                            chunk * CHUNK_SIZE,
+                            first_usable_block(chunk),
+                            CHUNK_BLOCKS,
+                            CHUNK_BLOCKS,
+                            states,
+                            false};
     scan_map(&scan);
     if (scan.wrong)
         found_at(check, PROBLEM_BLOCK_MAP, scan.origin + BLOCK_MAP_OFFSET, "chunk %" PRIu32, chunk);

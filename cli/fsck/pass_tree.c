@@ -11,7 +11,8 @@ static struct object *parent_of(struct check *check, const struct object *direct
 {
     if (!directory->name)
         return NULL;
-    return object_find(check, ((const struct name_record *)image_at(check, directory->name))->owner);
+    return object_find(check,
+                       ((const struct name_record *)image_at(check, directory->name))->owner);
 }
 
 /* Climbs until it meets a directory that has been dealt with, or one that it has passed. */
@@ -28,7 +29,7 @@ static bool break_loop_above(struct check *check, struct object *directory)
     if (loop) {
         uint64_t name = above->name;
         name_count(check, image_at(check, name), -1);
-        name_drop(check, name);
+        name_discard(check, name);
         found_in_object(check, PROBLEM_DIRECTORY_LOOP, above->id, name);
         above->adopted = true;
     }
@@ -56,7 +57,8 @@ static int compare_hashes(const void *left, const void *right)
 
 /* Fills in the first of STEM, STEM.1, STEM.2 and so on whose hash is free in the directory, and
  * returns 0. With `reuse`, it returns the id of a directory that it meets under such a name. */
-static uint64_t choose_name(struct check *check, struct new_name *name, const char *stem, bool reuse)
+static uint64_t choose_name(struct check *check, struct new_name *name, const char *stem,
+                            bool reuse)
 {
     struct survey *survey = &check->survey;
     struct name_record *record = &name->record;

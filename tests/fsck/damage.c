@@ -50,7 +50,8 @@ static void note(const char *what, const char *file, uint64_t start, uint64_t en
 static bool touched(const char *file, uint64_t start, uint64_t length)
 {
     for (size_t i = 0; i < hit_count; i++) {
-        if (strcmp(hits[i].file, file) == 0 && hits[i].start < start + length && start < hits[i].end)
+        if (strcmp(hits[i].file, file) == 0 && hits[i].start < start + length &&
+            start < hits[i].end)
             return true;
     }
     return false;
@@ -75,8 +76,8 @@ static const struct saved_file *aim(uint64_t *state, uint64_t *offset)
     return &snapshot.files[0];
 }
 
-static void overwrite(uint64_t *state, const struct saved_file *file, uint64_t offset, uint64_t unit,
-                      uint64_t count)
+static void overwrite(uint64_t *state, const struct saved_file *file, uint64_t offset,
+                      uint64_t unit, uint64_t count)
 {
     static uint64_t bytes[4 * BLOCK_SIZE / sizeof(uint64_t)];
     static const char *const fillings[] = {"zeros", "ones", "noise", "another place's bytes"};
@@ -121,7 +122,10 @@ static void damage_once(uint64_t *state)
         file_put(IN_HEAP(heap, file->name), offset, &byte, 1);
         note("a bit", file->name, offset, offset + 1);
     } else if (way < 16) {
-        overwrite(state, file, offset, way < 5 ? 8 : way < 9 ? LINE_SIZE : BLOCK_SIZE,
+        overwrite(state, file, offset,
+                  way < 5   ? 8
+                  : way < 9 ? LINE_SIZE
+                            : BLOCK_SIZE,
                   way < 14 ? 1 : 2 + random_next(state) % 3);
     } else if (way == 16) {
         add_stray(state);
@@ -143,8 +147,9 @@ static bool data_touched(const struct sample_object *object)
 {
     char path[BACKING_PATH_SIZE];
     heap_file_path(object->info.file, path);
-    return object->info.file ? touched(path, 0, object->size)
-                             : object->size && touched(CHUNKS_FILE, object->info.address, object->size);
+    return object->info.file
+               ? touched(path, 0, object->size)
+               : object->size && touched(CHUNKS_FILE, object->info.address, object->size);
 }
 
 static bool record_touched(uint64_t offset)
@@ -165,7 +170,8 @@ static void expect_object(struct opened *opened, const struct sample_object *obj
 {
     const char *when = repaired ? "after" : "before";
     bool header_touched = touched(CHUNKS_FILE, object->info.header_offset, LINE_SIZE);
-    bool spared = !data_touched(object) && !(entry_touched(object) && (header_touched || !repaired));
+    bool spared =
+        !data_touched(object) && !(entry_touched(object) && (header_touched || !repaired));
     struct object_info info = {.id = object->info.id};
     bool named = objtable_resolve(opened->table, object->path, &info) == 0;
     bool whole = sample_data_whole(opened, object, object->info.id);

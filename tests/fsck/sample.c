@@ -288,10 +288,10 @@ bool sample_data_whole(struct opened *opened, const struct sample_object *object
     if (objtable_pin(opened->table, id, &info))
         return false;
     size_t length = fill(wanted, state_of(object), object->size);
-    bool whole = (info.mode & S_IFMT) == object->type &&
-                 (S_ISDIR(info.mode) || info.size == object->size) &&
-                 (!length || (objtable_read(opened->table, id, found, length, 0) == (ssize_t)length &&
-                              memcmp(wanted, found, length) == 0));
+    bool whole =
+        (info.mode & S_IFMT) == object->type && (S_ISDIR(info.mode) || info.size == object->size) &&
+        (!length || (objtable_read(opened->table, id, found, length, 0) == (ssize_t)length &&
+                     memcmp(wanted, found, length) == 0));
     return objtable_unpin(opened->table, id) == 0 && whole;
 }
 
@@ -317,7 +317,8 @@ void record_reseal(char *chunks, uint64_t seed, const struct sample_record *reco
     uint64_t *first = bytes;
     switch (record->type) {
     case KIND_OBJECT:
-        *first = checksum(seed, record->offset | KIND_OBJECT, first + 1, LINE_SIZE - sizeof(*first));
+        *first =
+            checksum(seed, record->offset | KIND_OBJECT, first + 1, LINE_SIZE - sizeof(*first));
         break;
     case KIND_ENTRY:
         object_entry_seal(bytes, seed, record->offset);

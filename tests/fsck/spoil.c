@@ -108,7 +108,8 @@ static void hide_a_record(void)
 {
     uint64_t offset = LOG_RECORDS_OFFSET + LINE_SIZE;
     struct log_record record = {.sequence = 2, .length = sizeof(record), .durable = LINE_SIZE};
-    record.checksum = record_checksum(&record, sample.seed, log_position(open_log(LOG_DISK), offset));
+    record.checksum =
+        record_checksum(&record, sample.seed, log_position(open_log(LOG_DISK), offset));
     file_put(IN_HEAP(heap, LOG_FILE), offset, &record, sizeof(record));
 }
 
@@ -211,8 +212,8 @@ static void spoil_objects(enum problem_id problem)
         break;
     case PROBLEM_OBJECT_MISPLACED:
         offset = extent_of(large->header_offset);
-        for (uint64_t block = offset / BLOCK_SIZE; block * BLOCK_SIZE < large->address + large->size;
-             block++)
+        for (uint64_t block = offset / BLOCK_SIZE;
+             block * BLOCK_SIZE < large->address + large->size; block++)
             set_word(BLOCK_MAP_OFFSET + block / MAP_WORD_UNITS * sizeof(uint64_t),
                      3U << block % MAP_WORD_UNITS * 2, 0);
         break;
