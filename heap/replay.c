@@ -97,17 +97,26 @@ static bool valid_at(const struct replay *replay, uint32_t lane, uint64_t offset
 
 /* A power cut can leave a gap among records that were never synced. It is damage only if a later
  * record says that the missing one was durable, or if there was no power cut. */
-static bool hides_durable_record(const struct replay *replay, uint32_t lane)
+static int check_past_end(const struct replay *replay, uint32_t lane)
 {
     uint64_t gap = replay->end[lane];
-    for (uint64_t offset = gap + LINE_SIZE; offset < lane_end(replay->mode, lane);
-         offset += LINE_SIZE) {
-        uint64_t durable = lane_start(lane) + record_at(replay->heap, offset)->durable;
-        if (durable <= offset && (replay->resumed || durable > gap) &&
-            valid_at(replay, lane, offset))
-            return true;
+    uint64_t end = lane_end(replay->mode, lane);
+    char piece[8 * BLOCK_SIZE]; /* reading costs less than faulting the whole log in */
+    for (uint64_t start = gap + LINE_SIZE; start < end; start += sizeof piece) {
+        ssize_t count = pread(replay->heap->log_file, piece, sizeof piece, (off_t)start);
+        if (count < 0)
+            return fail_errno("cannot read the log of %s", replay->heap->path);
+        for (uint64_t at = 0; at + LINE_SIZE <= (uint64_t)count && start + at < end;
+             at += LINE_SIZE) {
+            struct log_record record;
+            memcpy(&record, piece + at, sizeof record);
+            uint64_t durable = lane_start(lane) + record.durable;
+            if (record.length && durable <= start + at && (replay->resumed || durable > gap) &&
+                valid_at(replay, lane, start + at))
+                return heap_trouble(replay->heap, TROUBLE_LOG_RECORD);
+        }
     }
-    return false;
+    return 0;
 }
 
 static int find_records(struct replay *replay, const struct resume *resume)
@@ -122,8 +131,7 @@ static int find_records(struct replay *replay, const struct resume *resume)
             offset += record_span(record_at(replay->heap, offset));
         replay->end[lane] = offset;
 
-        int err =
-            hides_durable_record(replay, lane) ? heap_trouble(replay->heap, TROUBLE_LOG_RECORD) : 0;
+        int err = check_past_end(replay, lane);
         if (err)
             return err;
     }
