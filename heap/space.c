@@ -228,6 +228,6 @@ int space_reserve_again(void *address, size_t length)
         return 0;
     if (munmap(address, length) ||
         mmap(address, length, PROT_NONE, MAP_FIXED_NOREPLACE | RESERVED, -1, 0) == MAP_FAILED)
-        return fail_errno("cannot unmap an object");
+        return -1;
     return 0;
 }

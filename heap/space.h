@@ -22,7 +22,8 @@ int space_share_view(struct heap *heap);
 /* The mmap flags for a file of this heap. */
 int space_shared_flags(const struct heap *heap);
 
-/* Replaces a mapping within the range by nothing accessible. */
+/* Replaces a mapping within the range by nothing accessible. A failure sets errno alone, so that it
+ * does not hide the message of the one being cleaned up after. */
 int space_reserve_again(void *address, size_t length);
 
 #endif

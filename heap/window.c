@@ -132,9 +132,12 @@ int heap_file_unmap(struct heap *heap, uint64_t offset)
 {
     pthread_mutex_lock(&heap->window_lock);
     struct file_mapping *mapping = find_range(heap, offset, 1);
-    int err = mapping ? space_reserve_again(address_of(heap, mapping), mapping->size)
-                      : fail(EINVAL, "no object is mapped at that address");
-    if (!err)
+    int err = 0;
+    if (!mapping)
+        err = fail(EINVAL, "no object is mapped at that address");
+    else if (space_reserve_again(address_of(heap, mapping), mapping->size))
+        err = fail_errno("cannot unmap an object");
+    else
         forget(heap, mapping);
     pthread_mutex_unlock(&heap->window_lock);
     return err;
