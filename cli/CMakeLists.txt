@@ -3,9 +3,6 @@
 set(support json.c size.c terminal.c)
 add_library(nvh_cli_support STATIC ${support})
 
-if(NOT TARGET nvh_fs OR NOT TARGET nvh_objtable OR NOT TARGET nvh_heap OR NOT EXISTS ${CMAKE_CURRENT_SOURCE_DIR}/umount.c)
-    return()
-endif()
 file(GLOB sources CONFIGURE_DEPENDS RELATIVE ${CMAKE_CURRENT_SOURCE_DIR} *.c)
 list(REMOVE_ITEM sources ${support} main.c)
 add_library(nvh_cli STATIC ${sources})

@@ -1,11 +1,7 @@
 # What an installation holds. Every path in it is relative, so the prefix can be chosen at install
 # time, or moved afterwards.
 
-foreach(target nvheap nvheap-fsck nvheap_shared nvheap_static)
-    if(TARGET ${target})
-        install(TARGETS ${target})
-    endif()
-endforeach()
+install(TARGETS nvheap nvheap-fsck nvheap_shared nvheap_static)
 install(DIRECTORY ${PROJECT_SOURCE_DIR}/include/ TYPE INCLUDE FILES_MATCHING PATTERN "*.h")
 install(FILES ${PROJECT_SOURCE_DIR}/LICENSE TYPE DOC)
 

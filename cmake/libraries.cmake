@@ -1,27 +1,12 @@
 # Three libraries from the same objects: libnvheap.so and libnvheap.a, which expose only the public
 # API, and nvh_internal, through which the tools and white-box tests reach everything.
 
-set(library_objects "")
-set(library_modules "")
-foreach(module nvh_heap nvh_objtable nvh_lib)
-    if(TARGET ${module})
-        list(APPEND library_modules ${module})
-        list(APPEND library_objects $<TARGET_OBJECTS:${module}>)
-    endif()
-endforeach()
+set(library_modules nvh_heap nvh_objtable nvh_lib)
+list(TRANSFORM library_modules REPLACE ".+" "$<TARGET_OBJECTS:\\0>" OUTPUT_VARIABLE library_objects)
 set(library_needs PkgConfig::PMEM Threads::Threads)
-
-if(NOT library_modules)
-    add_library(nvh_internal INTERFACE)
-    return()
-endif()
 
 add_library(nvh_internal STATIC ${library_objects})
 target_link_libraries(nvh_internal PUBLIC ${library_needs})
-
-if(NOT TARGET nvh_lib)
-    return()
-endif()
 
 # Never unloaded, since its fork handlers and thread destructors outlive a dlclose.
 set(exports ${PROJECT_SOURCE_DIR}/cmake/exports.map)
