@@ -1,0 +1,1 @@
+target_link_libraries(test_cli_text PRIVATE nvh_cli_support)
