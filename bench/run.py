@@ -1,0 +1,83 @@
+"""Runs nvheap and its baselines side by side, and prints a Markdown table of medians."""
+import argparse
+import dataclasses
+import json
+import os
+import platform
+import re
+import tempfile
+from pathlib import Path
+
+from harness import Row, Setting, run
+from suites import SUITES
+
+
+def figure(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def machine(disk: Path) -> str:
+    model = re.search(r"^model name\s*: (.*)", Path("/proc/cpuinfo").read_text(), re.MULTILINE)
+    file_system = run("findmnt", "-nfo", "FSTYPE", "-T", disk).strip()
+    return (f"{os.cpu_count()} cores of {model[1] if model else platform.machine()}, "
+            f"Linux {platform.release()}, {file_system}, load {os.getloadavg()[0]:.1f} at first")
+
+
+def table_line(row: Row, baseline: Row) -> str:
+    ratio = None if row is baseline else row.median / baseline.median
+    target = ""
+    if row.at_most is not None:
+        target = f"≤ {row.at_most:,g}: {'met' if row.median <= row.at_most else 'MISSED'}"
+    elif row.at_most_ratio is not None and ratio is not None:
+        target = f"≤ {row.at_most_ratio:g}×: {'met' if ratio <= row.at_most_ratio else 'MISSED'}"
+    low, high = min(row.samples), max(row.samples)
+    cells = [row.work if row is baseline else "", row.contender,
+             f"{figure(row.median)} {row.unit}",
+             f"{figure(low)} to {figure(high)}" if low < high else "",
+             "" if ratio is None else f"{ratio:.2f}×",
+             "" if row.syncs is None else f"{row.syncs:.2f}", target]
+    return "| " + " | ".join(cells) + " |"
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
+    parser.add_argument("suites", nargs="*", metavar="SUITE",
+                        help=f"any of {', '.join(SUITES)}; all by default")
+    parser.add_argument("--quick", action="store_true",
+                        help="one round of small sizes: it shows that all runs, and no more")
+    parser.add_argument("--directory", type=Path, default=Path("/var/tmp"),
+                        help="a directory on the disk to measure (default: %(default)s)")
+    parser.add_argument("--json", type=Path, metavar="FILE", help="also write every sample there")
+    parser.add_argument("--build", type=Path, required=True, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    for name in set(arguments.suites) - set(SUITES):
+        parser.error(f"no such suite: {name}")
+    if not arguments.directory.is_dir():
+        parser.error(f"not a directory: {arguments.directory}")
+    return arguments
+
+
+def main() -> None:
+    arguments = parse_arguments()
+    os.environ.pop("NVHEAP_DURABILITY", None)
+    description = machine(arguments.directory)
+    print(f"{description}\n\n| Work | With | Median | Range | Ratio | Syncs each | Target |\n"
+          "|---|---|--:|--:|--:|--:|---|", flush=True)
+
+    rows: list[Row] = []
+    baselines: dict[str, Row] = {}
+    for name in arguments.suites or SUITES:
+        with (tempfile.TemporaryDirectory(prefix="nvheap-bench-", dir=arguments.directory) as disk,
+              tempfile.TemporaryDirectory(prefix="nvheap-bench-", dir="/dev/shm") as memory):
+            setting = Setting(arguments.build, Path(disk).resolve(), Path(memory), arguments.quick)
+            for row in SUITES[name](setting):
+                rows.append(row)
+                print(table_line(row, baselines.setdefault(row.work, row)), flush=True)
+
+    if arguments.json:
+        results = [{**dataclasses.asdict(row), "median": row.median} for row in rows]
+        arguments.json.write_text(json.dumps({"machine": description, "rows": results}, indent=2))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,10 @@
+"""Each suite is a module here with `measure(setting)`, which yields rows."""
+from . import files, footprint, links, lookups, mappings
+
+SUITES = {
+    "mappings": mappings.measure,
+    "links": links.measure,
+    "files": files.measure,
+    "footprint": footprint.measure,
+    "lookups": lookups.measure,
+}
