@@ -4,7 +4,8 @@
 BUILD_PACKAGES=(gcc libc6-dev cmake ninja-build pkgconf fuse3 libfuse3-dev libpmem-dev libxxhash-dev)
 BENCH_PACKAGES=(python3 libpmemobj-dev liblmdb-dev strace e2fsprogs mount)
 TEST_PACKAGES=(g++ make python3-pytest python3-pytest-timeout python3-pytest-xdist
-    python3-hypothesis python3-numpy attr fio stress-ng "${BENCH_PACKAGES[@]}")
+    python3-hypothesis python3-numpy attr fio stress-ng clang libclang-rt-dev xz-utils time
+    "${BENCH_PACKAGES[@]}")
 
 as_root() {
     if [ "$(id -u)" -eq 0 ]; then "$@"; else sudo "$@"; fi

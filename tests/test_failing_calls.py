@@ -1,0 +1,99 @@
+"""Each allocation, write, sizing, sync, mapping and open fails once, from each call stack that the
+workload reaches, in the library and in the daemon. The failure is reported or got round, a failed
+sync stays failed, and afterwards all that was acknowledged is there and nothing has leaked.
+
+NVHEAP_FAULT_STRIDE=N takes every Nth call stack of the daemon's, which are the slow ones to try."""
+import itertools
+import os
+import shutil
+import signal
+
+import pytest
+
+from support import Mount, assert_clean, nvheap, program
+from support.crew import STOPPED, Seat, assert_nothing_leaked
+from support.mount import DaemonExited
+
+KINDS = ["allocation", "write", "space", "sync", "mapping", "open"]
+STRIDE = int(os.environ.get("NVHEAP_FAULT_STRIDE", 4))
+DISK = {"NVHEAP_DURABILITY": "disk"}
+
+
+def try_each_stack(attempt, kind, directory, stride=1):
+    """Calls attempt(directory, environment, witness) until the fault is past the last stack."""
+    for tried, number in enumerate(itertools.count(1, stride)):
+        place = directory / str(number)
+        place.mkdir()
+        witness = place / "fault"
+        try:
+            attempt(place, {**DISK, "NVHEAP_FAULT": f"{kind} {number} {witness}"}, witness)
+        except BaseException:
+            print(f"fault {kind} {number}:", witness.read_text() if witness.exists() else "unmet")
+            raise
+        if not witness.exists():
+            assert tried > 0
+            print(f"{tried} failing calls")
+            return
+        shutil.rmtree(place)
+
+
+def check_outcome(kind, result, witness):
+    assert result.returncode in (0, STOPPED), result.stdout + result.stderr
+    if not witness.exists():
+        assert (result.returncode, result.stdout) == (0, "")
+    if kind == "sync" and "while working" in result.stdout:
+        assert result.returncode == STOPPED, "a sync worked after one had failed"
+    if kind not in ("sync", "write"):
+        assert result.returncode == 0, f"a passing shortage stopped the heap: {result.stdout}"
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_library_survives_each_failing_call(in_memory, kind):
+    def attempt(place, fault, witness):
+        heap = place / "data.heap"
+        seat = Seat("library", 1, heap, place, DISK)
+        result = seat.run(3, "endure", 150, env=fault, status=None)
+        check_outcome(kind, result, witness)
+        if kind == "sync" and witness.exists():
+            assert result.stdout.startswith("EIO"), "a failed sync went unreported"
+        assert_clean(heap)
+        seat.drain()
+        assert_nothing_leaked(heap)
+
+    try_each_stack(attempt, kind, in_memory)
+
+
+@pytest.mark.timeout(600)
+@pytest.mark.parametrize("way", ["direct", "cached"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_daemon_survives_each_failing_call(in_memory, kind, way):
+    def work(mount, seat, witness):
+        try:
+            mount.start()
+        except DaemonExited:
+            assert witness.exists() and mount.daemon.returncode > 0 and "nvheap" in mount.log()
+            return
+        result = seat.run(3, "endure", 80, status=None)
+        # A page that a cached mapping cannot be given is a SIGBUS, as on any file system.
+        if result.returncode != -signal.SIGBUS or not witness.exists():
+            check_outcome(kind, result, witness)
+        assert mount.daemon.poll() is None
+        unmounting = nvheap("umount", mount, status=None)
+        assert mount.daemon.wait(20) >= 0
+        if kind == "sync" and witness.exists():
+            assert unmounting.returncode != 0, "a failed sync was forgotten"
+
+    def attempt(place, fault, witness):
+        heap = place / "data.heap"
+        mount = Mount(heap, place / "mnt", direct=way == "direct", env=fault,
+                      tool=program("nvheap-faulty"))
+        seat = Seat("mount", 0, mount.path, place)
+        try:
+            work(mount, seat, witness)
+        finally:
+            mount.close(failed=True)
+        with Mount(heap, mount.path, direct=way == "direct"):
+            seat.drain()
+        assert_nothing_leaked(heap)
+
+    try_each_stack(attempt, kind, in_memory, STRIDE)
