@@ -6,9 +6,10 @@
 /* A mapping can split the reserved range in two, and the kernel's default limit is 65,530. */
 #define MAPPINGS_BY_CHOICE 30000
 
-static_assert(NVH_NAME_MAX == OBJECT_NAME_MAX && NVH_PATH_MAX == OBJECT_PATH_MAX &&
-                  NVH_SIZE_MAX == OBJECT_MAX_SIZE,
-              "the public limits are the table's");
+/* NOLINTNEXTLINE(misc-redundant-expression): being the same is what is asserted */
+static_assert(NVH_SIZE_MAX == OBJECT_MAX_SIZE, "the public limits are the table's");
+static_assert(NVH_NAME_MAX == OBJECT_NAME_MAX, "the public limits are the table's");
+static_assert(NVH_PATH_MAX == OBJECT_PATH_MAX, "the public limits are the table's");
 
 static int create_packed(nvh_heap *heap, const char *name, size_t size, void **data)
 {

@@ -338,7 +338,7 @@ int objtable_expose(struct objtable *table, uint64_t id, bool writable)
         return err;
     int fd = mark_direct(&edit, id, writable, &object, &pin);
     err = edit_end(&edit, fd);
-    if (err || fd < 0 || !writable || pin->exposed)
+    if (err || !pin || !writable || pin->exposed)
         return err ? err : fd;
 
     /* A size in the entry shows that the file, and so its name, has been synced before. */

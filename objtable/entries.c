@@ -28,14 +28,17 @@ static int lost(uint64_t id)
     return fail(EUCLEAN, "the table entry of object %" PRIu64 " is damaged; run nvheap-fsck", id);
 }
 
-/* Returns 1 and the entry's offset, or 0. */
+/* Returns 1 and the entry's offset, or 0. An offset is remembered only while it cannot be freed. */
 static int locate(struct objtable *table, uint64_t id, uint64_t *offset)
 {
     const struct pin *pin = pin_find(table, id);
-    if (!pin || !pin->entry)
-        return index_find(table->heap, (struct index_key){KEY_IDS, id}, offset);
-    *offset = pin->entry;
-    return 1;
+    *offset = id == OBJECT_ROOT ? table->root_entry : pin ? pin->entry : 0;
+    if (*offset)
+        return 1;
+    int found = index_find(table->heap, (struct index_key){KEY_IDS, id}, offset);
+    if (id == OBJECT_ROOT)
+        table->root_entry = *offset;
+    return found;
 }
 
 static int load_located(struct objtable *table, uint64_t id, int found, uint64_t offset,
@@ -103,7 +106,8 @@ static bool load_stand_in(struct objtable *table, uint64_t id, struct object *ob
     if (heap_walk(table->heap, KIND_OBJECT, match_header, &search) != 1) {
         if (id != OBJECT_ROOT)
             return false;
-        /* A new heap's root, or one that has lost its header too. */
+        /* A new heap's root, or one that has lost its header too. No count of names matches the
+         * latter's size, so no walk takes it for complete. */
         struct stat status;
         if (fstat(heap_directory(table->heap), &status))
             return false;

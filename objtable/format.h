@@ -187,9 +187,11 @@ struct index_node {
 };
 static_assert(sizeof(struct index_node) == 16 * LINE_SIZE, "on-media size");
 
+/* One wide comparison, since a branch on unordered items would be a guess. */
 static inline bool key_below(struct index_key key, struct index_key other)
 {
-    return key.major != other.major ? key.major < other.major : key.minor < other.minor;
+    return ((__uint128_t)key.major << 64 | key.minor) <
+           ((__uint128_t)other.major << 64 | other.minor);
 }
 
 void index_node_seal(struct index_node *node, uint64_t seed, uint64_t offset);

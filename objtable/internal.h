@@ -19,6 +19,7 @@ struct objtable {
     struct heap *heap;
     uint64_t seed;
     _Atomic uint64_t ticket; /* the lease that holds the pins */
+    uint64_t root_entry;     /* its offset, once it has been found */
     void *pins_by_id, *pins_by_pointer;
     int parting_fd; /* closed after the lock is released, since a last close may free much */
 };
