@@ -1,0 +1,117 @@
+"""nvheap.h and nvm_malloc.h, as programs use them."""
+import re
+
+import pytest
+
+from support import BUILD, ROOT, assert_clean, c_cases, run, run_case
+
+MODES = ["disk", "pmem", "process"]
+EXAMPLES = BUILD / "examples"
+SHARING = c_cases("library_sharing")
+THREADED = "threads_share_a_handle"
+# A sanitizer's own locks do not survive a fork among threads.
+FORK_AMID_THREADS = "a_fork_amid_busy_threads_gives_a_working_child"
+
+
+def check_case(name, case, heap, mode="disk"):
+    run_case(name, case, heap, env={"NVHEAP_DURABILITY": mode})
+    assert_clean(heap)
+
+
+@pytest.mark.parametrize("case", c_cases("library"))
+def test_library(case, heap_path):
+    run_case("library", case, heap_path)
+    assert_clean(heap_path)
+
+
+@pytest.mark.parametrize("mode", ["disk", "process"])
+@pytest.mark.parametrize("case", [c for c in SHARING if c not in (THREADED, FORK_AMID_THREADS)])
+def test_sharing(case, mode, heap_path):
+    check_case("library_sharing", case, heap_path, mode)
+
+
+@pytest.mark.threaded
+@pytest.mark.parametrize("mode", MODES)
+def test_threads_share_a_handle(mode, heap_path):
+    check_case("library_sharing", THREADED, heap_path, mode)
+
+
+@pytest.mark.unsanitized
+@pytest.mark.parametrize("mode", MODES)
+def test_a_fork_amid_busy_threads_gives_a_working_child(mode, heap_path):
+    check_case("library_sharing", FORK_AMID_THREADS, heap_path, mode)
+
+
+@pytest.mark.parametrize("case", c_cases("nvm_malloc"))
+def test_nvm_malloc(case, heap_path):
+    check_case("nvm_malloc", case, heap_path)
+
+
+@pytest.mark.parametrize("case", [c for c in c_cases("library_space") if "full_disk" in c])
+def test_small_disk(case, make_disk):
+    heap = make_disk(48 << 20) / "data.heap"
+    check_case("library_space", case, heap)
+
+
+@pytest.mark.unsanitized
+@pytest.mark.parametrize("case", [c for c in c_cases("library_space") if "full_disk" not in c])
+def test_scale(case, heap_path):
+    run_case("library_space", case, heap_path)
+    assert_clean(heap_path)
+
+
+def test_counter_example_counts_its_runs(heap_path):
+    outputs = [run(EXAMPLES / "counter", heap_path).stdout for _ in range(3)]
+    assert outputs == ["run 1\n", "run 2\n", "run 3\n"]
+
+
+def test_stack_example_pops_what_was_pushed(heap_path):
+    for text in "first", "second":
+        run(EXAMPLES / "stack", heap_path, text)
+    outputs = [run(EXAMPLES / "stack", heap_path).stdout for _ in range(3)]
+    assert outputs == ["second\n", "first\n", ""]
+    assert_clean(heap_path)
+
+
+def contents(path):
+    files = [path] if path.is_file() else path.rglob("*")
+    return {file: file.is_file() and file.read_bytes() for file in files}
+
+
+@pytest.mark.parametrize("kind, cause", [("file", "directory"), ("folder", "not a heap")])
+def test_a_path_that_is_no_heap_is_named_and_untouched(kind, cause, heap_path):
+    if kind == "folder":
+        heap_path.mkdir()
+    (heap_path / "notes" if kind == "folder" else heap_path).write_text("mine")
+    before = contents(heap_path)
+    message = run(EXAMPLES / "counter", heap_path, status=1).stderr
+    assert str(heap_path) in message and cause in message
+    assert contents(heap_path) == before
+
+
+USER_PROGRAM = """
+#include <nvheap.h>
+#include <nvm_malloc.h>
+#include <stdio.h>
+
+int main(int argc, char **argv)
+{
+    void *base = nvm_initialize(argv[argc - 1], 0);
+    void *block = nvm_reserve(8);
+    puts(nvh_version());
+    printf("%d.%d.%d\\n", NVH_VERSION_MAJOR, NVH_VERSION_MINOR, NVH_VERSION_PATCH);
+    return !block || NVM_REL_TO_ABS(base, NVM_ABS_TO_REL(base, block)) != block;
+}
+"""
+
+
+@pytest.mark.unsanitized
+@pytest.mark.parametrize("compiler, language, standard", [("cc", "c", "c99"),
+                                                          ("c++", "c++", "c++11")])
+def test_headers_serve_c_and_cpp(compiler, language, standard, tmp_path, heap_path):
+    run(compiler, f"-std={standard}", "-Wall", "-Wextra", "-Wpedantic", "-Werror", "-x", language,
+        "-", f"-I{ROOT}/include", f"-L{BUILD}/lib", "-lnvheap", "-o", tmp_path / "user",
+        input=USER_PROGRAM)
+    output = run(tmp_path / "user", heap_path, env={"LD_LIBRARY_PATH": f"{BUILD}/lib"}).stdout
+    version = re.search(r"project\(nvheap VERSION (\S+)", (ROOT / "CMakeLists.txt").read_text())[1]
+    assert output.split() == [version, version]
