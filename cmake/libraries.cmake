@@ -2,6 +2,13 @@
 # API, and nvh_internal, through which the tools and white-box tests reach everything.
 
 set(library_modules nvh_heap nvh_objtable nvh_lib)
+foreach(module prot clc tx tx/safe tx/containers tx/primitives)
+    if(EXISTS ${PROJECT_SOURCE_DIR}/${module}/CMakeLists.txt)
+        add_subdirectory(${module})
+        get_filename_component(name ${module} NAME)
+        list(APPEND library_modules nvh_${name})
+    endif()
+endforeach()
 list(TRANSFORM library_modules REPLACE ".+" "$<TARGET_OBJECTS:\\0>" OUTPUT_VARIABLE library_objects)
 set(library_needs PkgConfig::PMEM Threads::Threads)
 

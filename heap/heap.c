@@ -53,6 +53,11 @@ char *heap_base(const struct heap *heap)
     return heap->base;
 }
 
+char *heap_store_base(const struct heap *heap)
+{
+    return heap->store_base;
+}
+
 bool heap_contains(const struct heap *heap, uint64_t offset, uint64_t length)
 {
     uint64_t size = chunk_count(heap) * CHUNK_SIZE;

@@ -60,6 +60,9 @@ uint64_t heap_ticket(const struct heap *heap);
 
 char *heap_base(const struct heap *heap);
 
+/* The chunk file where the library itself stores to it, whatever is protected at heap_base(). */
+char *heap_store_base(const struct heap *heap);
+
 /* Whether the range lies in the chunk file, and can be read at heap_base() + offset. */
 bool heap_contains(const struct heap *heap, uint64_t offset, uint64_t length);
 

@@ -156,4 +156,8 @@ NVH_API void *nvh_base(const nvh_heap *heap);
 }
 #endif
 
+/* ---- The rest of the API, a header for each part */
+
+#include <nvheap/tx.h>
+
 #endif

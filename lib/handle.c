@@ -75,10 +75,13 @@ int nvh_close(nvh_heap *heap)
 {
     if (!heap)
         return 0;
+    int err = handle_close_extensions(heap);
     int table_err = objtable_close(heap->table);
     int heap_err = heap_close(heap->heap);
     free(heap);
-    return heap_err ? heap_err : table_err;
+    if (heap_err || table_err)
+        return heap_err ? heap_err : table_err;
+    return err;
 }
 
 int nvh_persist(nvh_heap *heap, const void *addr, size_t len)

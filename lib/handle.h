@@ -6,15 +6,52 @@
 
 #include "objtable/attach.h"
 
+/* The modules above keep state with a handle, made at first use and closed in this order. */
+enum extension_slot {
+    EXTENSION_SAFE_POINTERS,
+    EXTENSION_PRIMITIVES,
+    EXTENSION_TRANSACTIONS,
+    EXTENSION_COUNTERS,
+    EXTENSION_PROTECTION,
+    EXTENSION_COUNT
+};
+
+struct extension_type {
+    /* In a forked child, `inherited` is the parent's state, without its threads and with its locks
+     * in any state. If the call succeeds, that is the call's to reuse or free. */
+    int (*open)(nvh_heap *handle, void *inherited, void **state);
+    int (*close)(nvh_heap *handle, void *state, bool inherited);
+};
+
+struct extension {
+    const struct extension_type *type;
+    void *state;
+    _Atomic uint64_t ticket; /* of the process that made the state */
+};
+
 struct nvh_heap {
     struct heap *heap;
     struct objtable *table;
     char *base;
     mode_t mask; /* the umask when it was opened */
+    struct extension extensions[EXTENSION_COUNT];
 };
 
 /* nvh_open with the flags of heap_open. */
 int handle_open(const char *directory, unsigned heap_flags, nvh_heap **handle);
+
+int handle_extend(nvh_heap *handle, enum extension_slot slot, const struct extension_type *type);
+int handle_close_extensions(nvh_heap *handle);
+
+/* Gives this process's state in a slot, opening it if need be. */
+static inline int handle_extension(nvh_heap *handle, enum extension_slot slot,
+                                   const struct extension_type *type, void **state)
+{
+    uint64_t ticket = handle->extensions[slot].ticket;
+    int err = ticket && ticket == heap_ticket(handle->heap) ? 0 : handle_extend(handle, slot, type);
+    *state = err ? NULL : handle->extensions[slot].state;
+    return err;
+}
 
 static inline int null_argument(const char *call)
 {
