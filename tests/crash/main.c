@@ -17,7 +17,6 @@
 #include "lib/handle.h"
 #include "tests/c/heap_support.h"
 #include "tests/crash/medium.h"
-#include "tests/crash/model.h"
 #include "tests/crash/rig.h"
 
 #define OPERATIONS 60
@@ -109,9 +108,9 @@ static void check_clean(const char *path)
 
 static void check_model(nvh_heap *heap)
 {
-    const char *wrong = model_judge(heap);
+    const char *wrong = workload_judge(heap);
     if (wrong)
-        FAIL("no allowed state matches; against the oldest, %s", wrong);
+        FAIL("the heap is in no allowed state: %s", wrong);
     CHECK_OK(nvh_close(heap));
 }
 
@@ -119,7 +118,7 @@ static void check_model(nvh_heap *heap)
 static void judge(uint64_t dice)
 {
     const char *path = paths[level];
-    bool is_made = model_now()->far_table;
+    bool is_made = workload_heap_is_made();
     nvh_heap *heap;
     if (is_made && dice % 4 == 0)
         check_clean(path);
@@ -300,7 +299,6 @@ int main(int argc, char **argv)
         run_seed();
         now.seed++;
     } while (images < image_limit);
-    model_reset();
     printf("%" PRIu64 " images, %" PRIu64 " of them in recovery, from %" PRIu64 " workloads\n",
            images, recovery_images, now.seed - first);
     return 0;

@@ -5,6 +5,7 @@
 
 #include "lib/handle.h"
 #include "tests/c/heap_support.h"
+#include "tests/crash/rig.h"
 
 #define MAX_UNACKNOWLEDGED 1024
 
@@ -289,7 +290,13 @@ static const char *find_leak(nvh_heap *heap, const struct found *found)
     return count_backing_files(heap) != found->backing_files ? "a backing file has leaked" : NULL;
 }
 
-const char *model_judge(nvh_heap *heap)
+bool workload_heap_is_made(void)
+{
+    return model_now()->far_table;
+}
+
+/* If no state matches, the complaint is against the oldest. */
+const char *workload_judge(nvh_heap *heap)
 {
     struct found found;
     read_heap(heap, &found);

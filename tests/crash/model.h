@@ -66,8 +66,4 @@ void thing_change(struct thing *thing, uint64_t size, uint64_t offset, uint64_t 
 void thing_acknowledge_range(struct thing *thing, uint64_t offset, uint64_t length);
 void thing_acknowledge(struct thing *thing);
 
-/* Returns NULL if the heap is in an allowed state, or else what is wrong. */
-struct nvh_heap;
-const char *model_judge(struct nvh_heap *heap);
-
 #endif

@@ -4,15 +4,23 @@
 
 #include "heap/media.h"
 
-/* ---- workload.c */
+/* ---- A workload. Each is linked with the rig into a program of its own. */
 
 /* Makes a heap and runs so many random operations on it, keeping the model in step. */
 void workload_run(const char *path, uint64_t seed, unsigned operations);
 
+/* Whether making the heap has been acknowledged, so that an image must open without NVH_CREATE. */
+bool workload_heap_is_made(void);
+
+/* Returns NULL if a recovered heap, perhaps open read-only, is in a state that is allowed at this
+ * instant, and else what is wrong. */
+struct nvh_heap;
+const char *workload_judge(struct nvh_heap *heap);
+
 /* The operation under way. */
 extern const char *workload_operation;
 
-/* ---- main.c */
+/* ---- The rig. It follows one thread at a time, and its clock stands still unless it is moved. */
 
 /* A power cut now, where no sync or fence marks the place. With `closed`, nobody has the heap open.
  */
