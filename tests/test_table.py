@@ -4,7 +4,10 @@ import pytest
 from support import assert_clean, c_cases, program, run, run_case
 
 
-@pytest.mark.parametrize("case", c_cases("table"))
+# ThreadSanitizer cannot follow two handles, which map the same locks at different addresses.
+@pytest.mark.parametrize("case", [
+    pytest.param(case, marks=[pytest.mark.threaded] if "amid_resizes" in case else [])
+    for case in c_cases("table")])
 def test_table(case, heap_path):
     run_case("table", case, heap_path)
     assert_clean(heap_path)

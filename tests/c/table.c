@@ -1,4 +1,6 @@
 /* The object table's own rules, beyond what table_model compares with a file system. */
+#include <pthread.h>
+#include <stdatomic.h>
 #include <sys/mman.h>
 #include <sys/xattr.h>
 
@@ -384,6 +386,78 @@ static void a_heap_with_no_root_yet_reads_as_empty(const char *path)
     CHECK_OK(nvh_close(reader));
 }
 
+struct race {
+    nvh_heap *heap;
+    _Atomic uint64_t id, seeds, changes;
+    atomic_bool over;
+};
+
+/* As a thread of the mount would. Bytes are only ever zero or those of pattern 0. */
+static void *change_file_at_random(void *argument)
+{
+    struct race *race = argument;
+    struct objtable *table = race->heap->table;
+    uint64_t random = race->seeds++;
+    char bytes[1000];
+    while (!race->over) {
+        uint64_t id = race->id;
+        uint64_t offset = draw(&random, 3 * OBJECT_PACKED_MAX / 2);
+        fill(bytes, sizeof bytes, offset);
+        ssize_t result = draw(&random, 2) ? objtable_resize(table, id, offset, false, NULL)
+                                          : objtable_write(table, id, bytes, sizeof bytes, offset);
+        CHECK(result == 0 || result == -EBUSY || result == -ESTALE);
+        result = objtable_read(table, id, bytes, sizeof bytes, offset / 2);
+        CHECK(result >= 0 || result == -ESTALE);
+        for (ssize_t i = 0; i < result; i++)
+            CHECK(!bytes[i] || filled(&bytes[i], 1, offset / 2 + (size_t)i));
+        race->changes++;
+    }
+    return NULL;
+}
+
+static void wait_for_changes(const struct race *race, uint64_t count)
+{
+    for (uint64_t goal = race->changes + count; race->changes < goal;)
+        usleep(100);
+}
+
+static void look_up_amid_resizes(const char *path, bool read_only)
+{
+    struct race race = {.heap = open_heap(path, NVH_CREATE), .id = 9999};
+    nvh_heap *reader = read_only ? open_heap(path, NVH_RDONLY) : race.heap;
+    pthread_t threads[3];
+    for (size_t i = 0; i < COUNT_OF(threads); i++)
+        CHECK_OK(pthread_create(&threads[i], NULL, change_file_at_random, &race));
+
+    for (int round = 0; round < 22; round++) {
+        void *data;
+        size_t size;
+        race.id = write_file(race.heap, "file", 0, 0);
+        wait_for_changes(&race, 1 + round % 11);
+        CHECK_OK(nvh_lookup(reader, "file", &data, &size));
+        wait_for_changes(&race, 8);
+        CHECK(describe(race.heap, "file").size >= size);
+        CHECK_OK(nvh_release(reader, data));
+        CHECK_OK(nvh_remove(race.heap, "file"));
+    }
+    race.over = true;
+    for (size_t i = 0; i < COUNT_OF(threads); i++)
+        CHECK_OK(pthread_join(threads[i], NULL));
+    check_table_empty(race.heap);
+    CHECK_OK(nvh_close(read_only ? reader : NULL));
+    CHECK_OK(nvh_close(race.heap));
+}
+
+static void a_lookup_amid_resizes_gets_a_size_that_lasts(const char *path)
+{
+    look_up_amid_resizes(path, false);
+}
+
+static void a_read_only_lookup_holds_off_resizes_in_progress(const char *path)
+{
+    look_up_amid_resizes(path, true);
+}
+
 static const struct test_case cases[] = {
     TEST_CASE(the_index_matches_a_set_and_shrinks_with_it),
     TEST_CASE(names_with_one_hash_stay_apart),
@@ -401,6 +475,8 @@ static const struct test_case cases[] = {
     TEST_CASE(a_seal_records_the_data_and_forbids_changes),
     TEST_CASE(sizes_beyond_the_limit_are_refused),
     TEST_CASE(a_heap_with_no_root_yet_reads_as_empty),
+    TEST_CASE(a_lookup_amid_resizes_gets_a_size_that_lasts),
+    TEST_CASE(a_read_only_lookup_holds_off_resizes_in_progress),
 };
 
 int main(int argc, char **argv)
