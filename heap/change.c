@@ -186,7 +186,7 @@ int change_store(struct change *change, uint64_t offset, const void *bytes, size
     return record_put_file_store(change, mapping.file, offset - mapping.offset, bytes, length);
 }
 
-static int check_link(struct heap *heap, uint64_t offset)
+int link_check(struct heap *heap, uint64_t offset)
 {
     if (offset % sizeof(uint64_t))
         return fail(EINVAL, "a link must be aligned to 8 bytes");
@@ -205,7 +205,7 @@ static int check_link(struct heap *heap, uint64_t offset)
 
 int change_link(struct change *change, uint64_t offset, uint64_t value)
 {
-    if (change->error || record_fail(change, check_link(change->heap, offset)))
+    if (change->error || record_fail(change, link_check(change->heap, offset)))
         return change->error;
     return change_store(change, offset, &value, sizeof value);
 }

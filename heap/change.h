@@ -58,7 +58,10 @@ int change_update(struct change *change, uint64_t offset, const void *lines, siz
  * durable. An aligned word is stored atomically. */
 int change_store(struct change *change, uint64_t offset, const void *bytes, size_t length);
 
-/* change_store of one word, after checking that it is aligned and lies in a program's data. */
+/* EINVAL unless a word of the chunk file is aligned and lies in a program's data. */
+int link_check(struct heap *heap, uint64_t offset);
+
+/* change_store of one word, after link_check. */
 int change_link(struct change *change, uint64_t offset, uint64_t value);
 
 /* Makes data that is in place in the chunk file durable no later than the change. On a disk up to
