@@ -76,6 +76,7 @@ int nvh_cancel(nvh_heap *heap, void *block)
 {
     if (!heap || !block)
         return null_argument(__func__);
+    handle_drain(heap);
     uint64_t offset;
     int err = nvh_offset(heap, block, &offset);
     return err ? err : heap_cancel(heap->heap, offset);
@@ -128,6 +129,7 @@ int nvh_free(nvh_heap *heap, void *block, uint64_t *link1, const void *target1, 
     int err = handle_enter(heap);
     if (err)
         return err;
+    handle_drain(heap);
 
     struct change change;
     change_begin(&change, heap->heap);

@@ -44,8 +44,26 @@ int handle_extend(nvh_heap *handle, enum extension_slot slot, const struct exten
     return err;
 }
 
+static void drain(nvh_heap *handle, bool closing)
+{
+    for (struct extension *extension = handle->extensions;
+         extension < handle->extensions + EXTENSION_COUNT; extension++) {
+        uint64_t ticket = extension->ticket;
+        if (ticket && ticket == heap_ticket(handle->heap) && extension->state &&
+            extension->type->drain)
+            extension->type->drain(extension->state, closing);
+    }
+}
+
+void handle_drain(nvh_heap *handle)
+{
+    drain(handle, false);
+}
+
+/* Deferred work may use any module, so all of it is done before the first closes. */
 int handle_close_extensions(nvh_heap *handle)
 {
+    drain(handle, true);
     int result = 0;
     for (struct extension *extension = handle->extensions;
          extension < handle->extensions + EXTENSION_COUNT; extension++) {

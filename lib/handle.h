@@ -21,6 +21,8 @@ struct extension_type {
      * in any state. If the call succeeds, that is the call's to reuse or free. */
     int (*open)(nvh_heap *handle, void *inherited, void **state);
     int (*close)(nvh_heap *handle, void *state, bool inherited);
+    /* Optional: waits for the work that the module has put off. */
+    void (*drain)(void *state, bool closing);
 };
 
 struct extension {
@@ -42,6 +44,9 @@ int handle_open(const char *directory, unsigned heap_flags, nvh_heap **handle);
 
 int handle_extend(nvh_heap *handle, enum extension_slot slot, const struct extension_type *type);
 int handle_close_extensions(nvh_heap *handle);
+
+/* Call it, with no lock held, before giving up memory that a deferred store may be bound for. */
+void handle_drain(nvh_heap *handle);
 
 /* Gives this process's state in a slot, opening it if need be. */
 static inline int handle_extension(nvh_heap *handle, enum extension_slot slot,

@@ -62,12 +62,18 @@ int nvh_lookup(nvh_heap *heap, const char *name, void **data, size_t *size)
 
 int nvh_release(nvh_heap *heap, void *data)
 {
-    return heap && data ? objtable_detach(heap->table, data) : null_argument(__func__);
+    if (!heap || !data)
+        return null_argument(__func__);
+    handle_drain(heap);
+    return objtable_detach(heap->table, data);
 }
 
 int nvh_remove(nvh_heap *heap, const char *name)
 {
-    return heap && name ? objtable_remove_path(heap->table, name) : null_argument(__func__);
+    if (!heap || !name)
+        return null_argument(__func__);
+    handle_drain(heap);
+    return objtable_remove_path(heap->table, name);
 }
 
 struct listing {
