@@ -1,0 +1,161 @@
+/* The background writer. Each round takes all the groups that ended during the last one, so the
+ * slower the medium is, the more of them share a sync. */
+#include <signal.h>
+#include <stdio.h>
+
+#include "clc/state.h"
+
+/* Few enough to fit a log record. */
+#define STORES_PER_RECORD 2048
+
+#define FOR_EACH_ITEM(item, group, groups)                                                         \
+    for (const struct group *group = STAILQ_FIRST(groups); group;                                  \
+         (group) = STAILQ_NEXT(group, link))                                                       \
+        for (const struct item *item = (group)->items; (item) < (group)->items + (group)->count;   \
+             (item)++)
+
+static int persist_ranges(struct heap *heap, const struct group_list *groups)
+{
+    struct batch batch;
+    batch_begin(&batch, heap);
+    FOR_EACH_ITEM(item, group, groups)
+    {
+        if (item->type == ITEM_RANGE)
+            batch_add(&batch, &item->span);
+    }
+    return batch_end(&batch);
+}
+
+static bool same_word(const struct item *left, const struct item *right)
+{
+    return left->span.file == right->span.file && left->span.offset == right->span.offset;
+}
+
+/* Records become durable in order, and each whole, so a crash keeps a prefix of the stores. Of
+ * successive stores to one word, only the last is needed. */
+static int log_stores(struct heap *heap, const struct group_list *groups)
+{
+    struct change change;
+    change_begin(&change, heap);
+    const struct item *held = NULL;
+    size_t count = 0;
+    FOR_EACH_ITEM(item, group, groups)
+    {
+        if (item->type != ITEM_STORE)
+            continue;
+        if (held && !same_word(held, item)) {
+            change_store_word(&change, &held->span, held->value);
+            if (++count % STORES_PER_RECORD == 0) {
+                int err = change_commit(&change, COMMIT_DEFERRED);
+                if (err)
+                    return err;
+                change_begin(&change, heap);
+            }
+        }
+        held = item;
+    }
+    if (held)
+        change_store_word(&change, &held->span, held->value);
+
+    /* Durable, not deferred: if this process dies, others then finish the commit unasked. */
+    return change_commit(&change, COMMIT_DURABLE);
+}
+
+static void run_callbacks(struct counters *counters, const struct group_list *groups, bool failed)
+{
+    FOR_EACH_ITEM(item, group, groups)
+    {
+        if (item->type == ITEM_CALL)
+            item->callback(counters->handle, failed ? counters_failure(counters) : 0,
+                           item->argument);
+    }
+}
+
+/* No store is logged until all the data is durable, and none is in place until it is durable
+ * itself. It starts and ends with the lock held. */
+static void run_round(struct counters *counters)
+{
+    struct heap *heap = counters->handle->heap;
+    struct group_list groups = STAILQ_HEAD_INITIALIZER(groups);
+    STAILQ_CONCAT(&groups, &counters->queue);
+    uint64_t last = counters->ended;
+    counters->round++;
+    counters->flush_wanted = false;
+    int err = counters->failure;
+    pthread_mutex_unlock(&counters->lock);
+
+    if (!err)
+        err = persist_ranges(heap, &groups);
+    if (!err) {
+        counters->persisted = last;
+        err = log_stores(heap, &groups);
+    }
+
+    pthread_mutex_lock(&counters->lock);
+    if (!err) {
+        counters->round_flushed = counters->round;
+    } else if (!counters->failure) {
+        counters->failure = err;
+        snprintf(counters->failure_message, sizeof counters->failure_message, "%s",
+                 error_message());
+    }
+    pthread_mutex_unlock(&counters->lock);
+    run_callbacks(counters, &groups, err != 0);
+
+    pthread_mutex_lock(&counters->lock);
+    for (struct group *group; (group = STAILQ_FIRST(&groups));) {
+        STAILQ_REMOVE_HEAD(&groups, link);
+        group_drop_items(group);
+        if (!err) {
+            group->state = GROUP_FREE;
+            STAILQ_INSERT_HEAD(&counters->free, group, link);
+        }
+    }
+    counters->finished = last;
+    pthread_cond_broadcast(&counters->progress);
+}
+
+static void *run_writer(void *argument)
+{
+    struct counters *counters = argument;
+    pthread_mutex_lock(&counters->lock);
+    for (;;) {
+        if (!STAILQ_EMPTY(&counters->queue) || counters->flush_wanted) {
+            run_round(counters);
+        } else if (counters->closing) {
+            break;
+        } else {
+            counters->idle = true;
+            pthread_cond_wait(&counters->work, &counters->lock);
+        }
+    }
+    pthread_mutex_unlock(&counters->lock);
+    return NULL;
+}
+
+/* The program's signals are not for this thread, but a callback's own faults are. */
+int writer_start(struct counters *counters)
+{
+    sigset_t blocked;
+    sigset_t before;
+    sigfillset(&blocked);
+    sigdelset(&blocked, SIGSEGV);
+    sigdelset(&blocked, SIGBUS);
+    pthread_sigmask(SIG_BLOCK, &blocked, &before);
+    int number = pthread_create(&counters->writer, NULL, run_writer, counters);
+    pthread_sigmask(SIG_SETMASK, &before, NULL);
+    errno = number;
+    return number ? fail_errno("cannot start the counters' background writer") : 0;
+}
+
+void writer_wake(struct counters *counters)
+{
+    if (counters->idle)
+        pthread_cond_signal(&counters->work);
+    counters->idle = false;
+}
+
+bool writer_is_caller(const struct counters *counters)
+{
+    return pthread_equal(counters->writer, pthread_self());
+}
