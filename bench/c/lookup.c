@@ -17,6 +17,7 @@ static const char *name_of(uint64_t number)
 
 static void look_up(nvh_heap *heap, uint64_t count, uint64_t random)
 {
+    REQUIRE(count > 0);
     for (unsigned i = 0; i < LOOKUPS; i++) {
         random = random * UINT64_C(6364136223846793005) + 1;
         uint64_t number = (random >> 24) % count;
