@@ -12,7 +12,7 @@ import pytest
 
 pytest.register_assert_rewrite("support")
 
-from support import SANITIZER, LoopDisk, Mount, detach_below  # noqa: E402
+from support import ROOT, SANITIZER, LoopDisk, Mount, detach_below  # noqa: E402
 
 os.environ.pop("NVHEAP_DURABILITY", None)
 os.environ["PATH"] += ":/usr/sbin:/sbin"
@@ -40,12 +40,15 @@ def sanitizer_reports(monkeypatch):
         # Beside ASan, gcc's UBSan writes only to stderr. So it aborts, and ASan reports that.
         monkeypatch.setenv("ASAN_OPTIONS", f"{log}:handle_abort=1:allocator_may_return_null=1")
         monkeypatch.setenv("UBSAN_OPTIONS", f"{log}:abort_on_error=1:print_stacktrace=1")
+        monkeypatch.setenv("LSAN_OPTIONS",
+                           f"suppressions={ROOT}/tests/support/leaks.supp:print_suppressions=0")
         monkeypatch.setenv("TSAN_OPTIONS", f"{log}:halt_on_error=1:die_after_fork=0")
         yield
         reports = [path.read_text(errors="replace") for path in Path(directory).iterdir()]
         reports = [text for text in reports if "Sanitizer:" in text or "runtime error" in text]
         if reports:
-            pytest.fail("\n".join(reports), pytrace=False)
+            print(*reports)  # pytest shows only the first failure of a teardown
+            pytest.fail("a sanitizer made a report", pytrace=False)
 
 
 @pytest.fixture

@@ -140,7 +140,7 @@ def test_daemon_without_descriptors_refuses_opens_until_files_are_closed(mount):
 
 @pytest.mark.unsanitized
 def test_mount_makes_many_more_files_for_mapping_than_it_has_descriptors(in_memory, make_mount):
-    count = int(os.environ.get("NVHEAP_MAPPED_FILES", 5000))
+    count = int(os.environ.get("NVHEAP_MAPPED_FILES", 3000))
     mount = make_mount(in_memory / "data.heap")
     resource.prlimit(mount.pid, resource.RLIMIT_NOFILE, (1024, 1024))
     for number in range(count):

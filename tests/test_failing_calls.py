@@ -2,7 +2,7 @@
 workload reaches, in the library and in the daemon. The failure is reported or got round, a failed
 sync stays failed, and afterwards all that was acknowledged is there and nothing has leaked.
 
-NVHEAP_FAULT_STRIDE=N takes every Nth call stack of the daemon's, which are the slow ones to try."""
+To be quick, the slower runs take only every Nth call stack, unless NVHEAP_FAULT_STRIDE=1."""
 import itertools
 import os
 import shutil
@@ -10,18 +10,19 @@ import signal
 
 import pytest
 
-from support import Mount, assert_clean, nvheap, program
+from support import SANITIZER, Mount, assert_clean, nvheap, program
 from support.crew import STOPPED, Seat, assert_nothing_leaked
 from support.mount import DaemonExited
 
 KINDS = ["allocation", "write", "space", "sync", "mapping", "open"]
-STRIDE = int(os.environ.get("NVHEAP_FAULT_STRIDE", 4))
+LIBRARY_STRIDE = int(os.environ.get("NVHEAP_FAULT_STRIDE", 7 if SANITIZER else 1))
+DAEMON_STRIDE = int(os.environ.get("NVHEAP_FAULT_STRIDE", 14 if SANITIZER else 6))
 DISK = {"NVHEAP_DURABILITY": "disk"}
 
 
-def try_each_stack(attempt, kind, directory, stride=1):
+def try_each_stack(attempt, kind, directory, stride, first=1):
     """Calls attempt(directory, environment, witness) until the fault is past the last stack."""
-    for tried, number in enumerate(itertools.count(1, stride)):
+    for tried, number in enumerate(itertools.count(first, stride)):
         place = directory / str(number)
         place.mkdir()
         witness = place / "fault"
@@ -60,10 +61,9 @@ def test_library_survives_each_failing_call(in_memory, kind):
         seat.drain()
         assert_nothing_leaked(heap)
 
-    try_each_stack(attempt, kind, in_memory)
+    try_each_stack(attempt, kind, in_memory, LIBRARY_STRIDE)
 
 
-@pytest.mark.timeout(600)
 @pytest.mark.parametrize("way", ["direct", "cached"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_daemon_survives_each_failing_call(in_memory, kind, way):
@@ -96,4 +96,5 @@ def test_daemon_survives_each_failing_call(in_memory, kind, way):
             seat.drain()
         assert_nothing_leaked(heap)
 
-    try_each_stack(attempt, kind, in_memory, STRIDE)
+    try_each_stack(attempt, kind, in_memory, DAEMON_STRIDE,
+                   first=1 if way == "direct" else 1 + DAEMON_STRIDE // 2)

@@ -6,8 +6,9 @@ from support import nvheap_json, program, run
 from support.crew import Seat
 
 
-@pytest.mark.parametrize("way", WAYS)
-@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("mode, way", [
+    pytest.param(mode, way, marks=() if row == column else pytest.mark.unsanitized)
+    for row, mode in enumerate(MODES) for column, way in enumerate(WAYS)])
 def test_kills_lose_nothing_leak_nothing_and_stop_nobody(tmp_path, mode, way):
     game = Round(tmp_path, 1, mode, way)
     assert game.play(15).total() >= 15

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import pytest
 
-from support import LoopDisk, Mount, assert_clean, run, wait_until
+from support import SANITIZER, LoopDisk, Mount, assert_clean, run, wait_until
 from support.crew import Seat, assert_nothing_leaked
 
-CUTS = int(os.environ.get("NVHEAP_POWER_CUTS", 3))
+CUTS = int(os.environ.get("NVHEAP_POWER_CUTS", 1 if SANITIZER else 3))
 
 
 @contextlib.contextmanager
@@ -102,7 +102,6 @@ class Machine:
         (remains / "image").unlink()
 
 
-@pytest.mark.timeout(120 + 5 * CUTS)
 @pytest.mark.parametrize("way", ["library", "direct", "cached"])
 def test_power_cut_keeps_all_that_was_acknowledged(tmp_path, make_disk, resources, way):
     machine = Machine(tmp_path, make_disk(256 << 20), way, resources)

@@ -85,9 +85,9 @@ static void full_disk_refuses_objects_and_allows_removal(const char *path)
         uint64_t count = make_until(ENOSPC, 0, 3 << 20, round ? NVH_PACKED : NVH_MAPPABLE);
         CHECK(count >= 8);
         count = make_until(ENOSPC, count, 300000, round ? NVH_MAPPABLE : NVH_PACKED);
-        count = make_until(ENOSPC, count, 5000, NVH_PACKED);
+        count = make_until(ENOSPC, count, 30000, NVH_PACKED);
         int plug = plug_disk(path);
-        count = make_until(ENOSPC, count, 64, NVH_PACKED);
+        count = make_until(ENOSPC, count, 1000, NVH_PACKED);
         reopen(path);
         check_and_remove(count);
         CHECK_OK(close(plug));
