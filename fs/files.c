@@ -63,11 +63,14 @@ static int attach_handle(struct server *server, struct handle *handle, struct ob
         return err;
     err = choose_service(server, node, handle->access, info);
     if (err) {
-        node_unpin(server, node);
+        objtable_unpin(server->table, node->id);
+        keeper_changed(server);
         return err;
     }
 
     node->shared |= (info->flags & (OBJECT_FIXED | OBJECT_DIRECT)) != 0;
+    if (!node->backing_id && info->flags & OBJECT_DIRECT)
+        server->met_direct_mapping = true;
     node->mappers |= handle->access == O_RDWR;
     handle->next = node->handles;
     handle->link = &node->handles;
@@ -92,10 +95,22 @@ static void close_handle(struct server *server, struct handle *handle)
         node->mappers = node->awaited = false;
         twins_clear(&node->twins);
     }
-    node_unpin(server, node);
+    node->closing++;
     pthread_rwlock_unlock(&node->lock);
+    node_unpin(server, node);
+    node->closing--;
     node_put(server, node);
     free(handle);
+}
+
+/* Unless an object is shared, every change to it has passed through the kernel's cache, or followed
+ * a direct open, which emptied that cache. But a direct mapping left from an earlier mount can end
+ * without a trace of what it changed after its pages were cached. */
+static bool cache_is_good(struct server *server, const struct node *node,
+                          const struct object_info *info)
+{
+    return !node->backing_id && !node->shared &&
+           !(server->met_direct_mapping && info->flags & OBJECT_MAPPABLE);
 }
 
 /* Answers the request unless it returns an error. */
@@ -114,9 +129,7 @@ static int open_object(fuse_req_t request, uint64_t id, struct fuse_file_info *f
     pthread_rwlock_wrlock(&node->lock);
     int err = attach_handle(server, handle, &info);
     int backing_id = node->backing_id;
-    /* Unless the object is shared, every change to it has passed through the kernel's cache, or
-     * followed a direct open, which emptied that cache. */
-    file->keep_cache = !backing_id && !node->shared;
+    file->keep_cache = !err && cache_is_good(server, node, &info);
     pthread_rwlock_unlock(&node->lock);
     if (err) {
         node_put(server, node);

@@ -59,6 +59,7 @@ static int set_seal(fuse_req_t request, uint64_t directory, const char *name, bo
         return -ENOMEM;
     pthread_rwlock_wrlock(&node->lock);
     node_await_close(node, CLOSE_WAIT_MS);
+    node_await_unpin(node);
     err = node->handles ? -EBUSY : objtable_seal(server->table, info.id);
     pthread_rwlock_unlock(&node->lock);
     node_put(server, node);

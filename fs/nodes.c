@@ -7,6 +7,7 @@
 #include "fs/log.h"
 
 #define BUCKETS 8191U
+#define PAUSES_PER_MS 5
 
 struct nodes {
     pthread_mutex_t mutex; /* guards the chains and the counts of references */
@@ -156,26 +157,35 @@ uint64_t nodes_count_nameless(struct server *server)
     return count;
 }
 
+static void pause_unlocked(struct node *node)
+{
+    const struct timespec step = {.tv_nsec = 1000000 / PAUSES_PER_MS};
+    pthread_rwlock_unlock(&node->lock);
+    nanosleep(&step, NULL);
+    pthread_rwlock_wrlock(&node->lock);
+}
+
 void node_await_close(struct node *node, unsigned milliseconds)
 {
-    const struct timespec step = {.tv_nsec = 200000};
-    for (unsigned steps = milliseconds * 5; node->handles && steps > 0; steps--) {
-        pthread_rwlock_unlock(&node->lock);
-        nanosleep(&step, NULL);
-        pthread_rwlock_wrlock(&node->lock);
-    }
+    for (unsigned left = milliseconds * PAUSES_PER_MS; node->handles && left > 0; left--)
+        pause_unlocked(node);
+}
+
+void node_await_unpin(struct node *node)
+{
+    while (node->closing && !node->handles)
+        pause_unlocked(node);
 }
 
 void node_unpin(struct server *server, const struct node *node)
 {
     struct object_info info;
-    bool last = !node->handles && !node->held &&
-                objtable_stat(server->table, node->id, &info) == 0 && info.links == 0;
+    bool nameless = objtable_stat(server->table, node->id, &info) == 0 && info.links == 0;
     if (objtable_unpin(server->table, node->id))
         log_problem("%s", error_message());
-    if (last)
+    if (nameless && objtable_stat(server->table, node->id, NULL) == -ESTALE)
         keeper_freed(server, info.disk_bytes);
-    else if (heap_pending(server->heap))
+    else if (nameless || heap_pending(server->heap))
         keeper_changed(server);
 }
 
@@ -201,8 +211,8 @@ void node_let_go(struct server *server, uint64_t id)
     pthread_rwlock_wrlock(&node->lock);
     bool held = node->held;
     node->held = false;
+    pthread_rwlock_unlock(&node->lock);
     if (held)
         node_unpin(server, node);
-    pthread_rwlock_unlock(&node->lock);
     drop(server, node, held ? 2 : 1);
 }

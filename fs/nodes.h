@@ -26,6 +26,8 @@ struct node {
     bool awaited;   /* an open has waited in vain for the others to close */
     bool held;      /* pinned until the kernel forgets it */
     struct twins twins;
+
+    atomic_uint closing; /* handles that are off the list, and have yet to drop their pins */
 };
 
 static inline struct handle *handle_of(const struct fuse_file_info *file)
@@ -60,7 +62,10 @@ uint64_t nodes_count_nameless(struct server *server);
  * it is dropped meanwhile. */
 void node_await_close(struct node *node, unsigned milliseconds);
 
-/* Drops a pin, and accounts for what that frees. */
+/* Likewise waits until the handles that have gone have dropped their pins, or a new one comes. */
+void node_await_unpin(struct node *node);
+
+/* Drops a pin, and accounts for what that frees. The last can cost a sync, so hold no lock. */
 void node_unpin(struct server *server, const struct node *node);
 
 /* The kernel may go on using a removed object that is not open: as a working directory, a FIFO, or
