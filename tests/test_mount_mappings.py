@@ -6,6 +6,7 @@ import signal
 import struct
 import subprocess
 import sys
+import threading
 import time
 
 import pytest
@@ -37,15 +38,18 @@ def test_direct_file_is_read_written_and_mapped_without_the_daemon(make_mount):
     mount = make_mount()
     with opened(mount / "f") as fd, mapped(mount / "f", MIB) as mapping:
         os.pwrite(fd, b"the first write asks about set-id bits", 0)
-        script = ("import os, sys, mmap; fd = int(sys.argv[1]); os.pwrite(fd, b'written', 0);"
-                  "assert os.pread(fd, 6, 500) == b'stored'; print(flush=True); os._exit(0)")
+        rescue = threading.Timer(5, mount.daemon.send_signal, [signal.SIGCONT])
+        rescue.start()
         mount.daemon.send_signal(signal.SIGSTOP)
         try:
+            os.waitpid(mount.pid, os.WUNTRACED)
+            began = time.monotonic()
             mapping[500:506] = b"stored"
-            mapping.flush()
-            run(sys.executable, "-c", script, fd, pass_fds=[fd], timeout=10)
-            assert mapping[:7] == b"written"
+            os.pwrite(fd, b"written", 0)
+            assert (mapping[:7], os.pread(fd, 6, 500)) == (b"written", b"stored")
+            assert time.monotonic() - began < 4, "it waited for the daemon"
         finally:
+            rescue.cancel()
             mount.daemon.send_signal(signal.SIGCONT)
 
 
