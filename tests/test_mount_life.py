@@ -13,7 +13,7 @@ import pytest
 
 from support import (SANITIZER, assert_clean, disk_usage, mount_points, nvheap, nvheap_json, run,
                      wait_until)
-from support.clients import GIB, MIB, fails_with, mapped, opened
+from support.clients import GIB, MIB, fails_with, mapped, mapped_and_closed, opened
 
 # Each megabyte holds its own number, and the last word says how many are filled.
 READ_BEHIND_THE_WRITER = """
@@ -102,13 +102,13 @@ def test_kill_under_load_loses_nothing_that_had_returned(mount):
 @pytest.mark.threaded
 @pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGINT], ids=lambda ending: ending.name)
 def test_signal_unmounts_and_keeps_what_a_mapping_had_not_synced(mount, ending):
-    with opened(mount / "f") as fd, mapped(mount / "f", MIB) as mapping:
+    run("truncate", "-s", "1M", mount / "f")
+    with mapped_and_closed(mount / "f") as (mapping, _):
         mapping[:8] = b"unsynced"
         mount.daemon.send_signal(ending)
         assert mount.daemon.wait(20) == 0
         mount.daemon = None
         assert mount.path not in mount_points()
-        os.dup2(0, fd)  # closing it may fail
     assert mount.start().path.joinpath("f").read_bytes()[:8] == b"unsynced"
 
 
