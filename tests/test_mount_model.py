@@ -6,6 +6,8 @@ import mmap
 import os
 import random
 import stat
+import traceback
+import zlib
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -31,7 +33,7 @@ def describe(path):
     facts.append({name: os.getxattr(path, name) for name in os.listxattr(path)})
     if stat.S_ISDIR(found.st_mode):
         return facts + [{inner.name: describe(inner) for inner in path.iterdir()}]
-    return facts + [found.st_size, path.read_bytes()]
+    return facts + [found.st_size, zlib.crc32(path.read_bytes())]
 
 
 class Side:
@@ -93,6 +95,9 @@ class Comparison(RuleBasedStateMachine):
     def teardown(self):
         try:
             self.compare()
+        except Exception:
+            traceback.print_exc()  # hypothesis hides it if the example was being abandoned
+            raise
         finally:
             for side in self.sides:
                 side.close_all()
