@@ -76,10 +76,15 @@ class Mount:
         if self.daemon.poll() is not None:
             raise DaemonExited(self.log())
         try:
-            device = os.stat(self.path).st_dev
-            return device != os.stat(self.path.parent).st_dev and os.statvfs(self.path)
+            fd = os.open(self.path, os.O_PATH)
         except OSError:
             return False
+        try:  # both of one directory: a stale mount can be cleared between two looks at the path
+            return os.fstat(fd).st_dev != os.stat(self.path.parent).st_dev and os.fstatvfs(fd)
+        except OSError:
+            return False
+        finally:
+            os.close(fd)
 
     def start(self):
         """Mounts, also over what a killed daemon left."""
