@@ -94,6 +94,48 @@ static void a_damaged_index_node_hides_nothing(const char *path)
     CHECK_OK(nvh_close(heap));
 }
 
+static bool in_page(uint64_t offset, uint64_t length, uint64_t page)
+{
+    return offset < page + BLOCK_SIZE && page < offset + length;
+}
+
+static void a_zeroed_page_costs_only_the_objects_on_it(const char *path)
+{
+    nvh_heap *heap = populate(path);
+    uint64_t directory = describe(heap, "d").id;
+    struct blocks names = blocks_of(heap, KIND_NAME);
+    struct object_info infos[FILES];
+    uint64_t name_offsets[FILES] = {0};
+    for (size_t i = 0; i < names.count; i++) {
+        const struct name_record *record = (void *)(heap->base + names.offsets[i]);
+        if (record->owner == directory)
+            name_offsets[record->object - ids[0]] = names.offsets[i];
+    }
+    for (int i = 0; i < FILES; i++)
+        infos[i] = describe(heap, numbered("d/", i));
+
+    int hits = 0;
+    for (uint64_t page = 0; page < usage_of(heap).chunks * CHUNK_SIZE; page += BLOCK_SIZE) {
+        char saved[BLOCK_SIZE];
+        if (all_zero(memcpy(saved, heap->base + page, BLOCK_SIZE), BLOCK_SIZE) ||
+            (page >= CHUNK_MAP_OFFSET && page < FIXED_AREA_END))
+            continue;
+        memset(heap->base + page, 0, BLOCK_SIZE);
+        for (int i = 0; i < FILES; i++) {
+            bool hit = in_page(infos[i].entry_offset, sizeof(struct object_entry), page) ||
+                       in_page(name_offsets[i], LINE_SIZE, page);
+            int err = objtable_lookup(heap->table, directory, numbered("", i), NULL);
+            CHECK(hit ? !err || err == -EUCLEAN : !err);
+            hits += err != 0;
+            if (!err && !in_page(infos[i].address, FILE_SIZE, page))
+                check_file(heap, ids[i], FILE_SIZE, i);
+        }
+        memcpy(heap->base + page, saved, BLOCK_SIZE);
+    }
+    CHECK(hits >= 2 * FILES);
+    CHECK_OK(nvh_close(heap));
+}
+
 static void a_circle_in_the_index_is_damage(const char *path)
 {
     nvh_heap *heap = populate(path);
@@ -295,6 +337,7 @@ static void circles_among_entries_hang_nothing(const char *path)
 
 static const struct test_case cases[] = {
     TEST_CASE(a_damaged_index_node_hides_nothing),
+    TEST_CASE(a_zeroed_page_costs_only_the_objects_on_it),
     TEST_CASE(a_circle_in_the_index_is_damage),
     TEST_CASE(a_damaged_header_costs_nothing_and_heals),
     TEST_CASE(every_byte_of_an_entry_is_checked),
