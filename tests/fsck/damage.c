@@ -187,13 +187,20 @@ static void expect_object(struct opened *opened, const struct sample_object *obj
            "\"%s\" has no attribute %s the repair", object->path, when);
 }
 
+/* Until a repair, nobody uses a chunk that the file has only part of. */
+static bool in_cut_chunk(uint64_t offset)
+{
+    return touched(CHUNKS_FILE, HEAP_MAX_SIZE, 1) &&
+           touched(CHUNKS_FILE, round_up(offset + 1, CHUNK_SIZE) - 1, 1);
+}
+
 static void expect_the_rest_whole(struct opened *opened, bool repaired)
 {
     for (size_t i = 0; i < SAMPLE_OBJECTS; i++)
         expect_object(opened, &sample.objects[i], repaired);
     for (size_t i = 0; i < SAMPLE_BLOCKS; i++) {
         const struct block *block = &sample.blocks[i];
-        if (touched(CHUNKS_FILE, block->offset, block->size))
+        if (touched(CHUNKS_FILE, block->offset, block->size) || (!repaired && in_cut_chunk(block->offset)))
             continue;
         struct block found;
         EXPECT(sample_block_whole(opened, &sample, i), "block %zu has changed", i);
@@ -264,7 +271,8 @@ int main(int argc, char **argv)
         return 2;
     }
     uint64_t count = strtoull(argv[2], NULL, 0), first = argc == 4 ? strtoull(argv[3], NULL, 0) : 1;
-    sample_make(join(heap, argv[1], "damaged.heap"), &sample);
+    remove_tree(join(heap, argv[1], "damaged.heap"));
+    sample_make(heap, &sample);
     snapshot_take(heap, &snapshot);
     signal(SIGALRM, on_signal);
     signal(SIGBUS, on_signal);
