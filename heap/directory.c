@@ -93,6 +93,8 @@ enum finding { FOUND_HEAP, FOUND_NOTHING, FOUND_NO_SUPERBLOCK };
 static int examine_without_superblock(struct heap *heap)
 {
     static const char *const names[] = {CHUNKS_FILE, LOG_FILE, OBJECTS_DIRECTORY, SHARED_FILE};
+    if (heap->options.superblock)
+        return FOUND_NO_SUPERBLOCK; /* the caller has seen proof */
     int result = 1;
     for (size_t i = 0; result > 0 && i < sizeof names / sizeof *names; i++)
         result = exists(heap, names[i]);

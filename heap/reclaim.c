@@ -155,6 +155,8 @@ int chunks_cut_tail(struct heap *heap)
 {
     struct map map = chunk_map(heap);
     uint32_t end = chunk_count(heap);
+    if (end < MAX_CHUNKS && map_state(&map, end) != UNIT_FREE)
+        return 0; /* the file was cut inside a chunk in use, and what is left of that must stay */
     while (end > 1 && map_state(&map, end - 1) == UNIT_FREE)
         end--;
     if (end == chunk_count(heap))
