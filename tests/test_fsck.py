@@ -47,15 +47,16 @@ def damage_header(heap, name, length=64):
 
 
 @pytest.mark.parametrize("length", [8, 64, PAGE])
-def test_overwritten_header_is_named_and_costs_nothing(filled, length):
+def test_overwritten_header_is_named_and_costs_nothing(filled, make_mount, length):
     damage_header(filled.heap, "models/index", length)
     report = fsck(filled.heap, status=4).stdout
     assert ('nvheap-fsck: "models/index" (293 KiB): its header is damaged; its data lies elsewhere.'
             f"\n  Run nvheap-fsck -y {filled.heap} to rebuild the header.\n") in report
     assert "small" not in report and (length == PAGE or "large" not in report)
 
-    assert_whole(filled.start())
-    filled.stop()
+    reader = make_mount(options=["ro"])
+    assert_whole(reader)
+    reader.stop()
     fsck("-y", filled.heap, status=1)
     assert_clean(filled.heap)
     assert_whole(filled.start())
@@ -147,6 +148,7 @@ def test_repair_waits_for_a_direct_mapping_that_outlived_its_daemon(filled):
     overwrite(filled.heap / "superblock", 0, bytes(64))
     assert "in use" in fsck("-y", filled.heap, status=8).stderr
     mapping.close()
+    nvheap("umount", filled.path)
     wait_until(lambda: fsck("-y", filled.heap, status=None).returncode == 1, "the repair")
     assert_whole(filled.start())
 
@@ -183,8 +185,8 @@ def interfere(call, what, number, *arguments):
 @pytest.mark.parametrize("call, what, status, stride", [
     ("pwrite64", "signal=KILL", -signal.SIGKILL, 3), ("fsync", "signal=KILL", -signal.SIGKILL, 1),
     ("pwrite64", "error=ENOSPC", 8, 5), ("fsync", "error=EIO", 8, 2)])
-def test_repair_that_is_cut_short_is_finished_by_the_next(tmp_path, call, what, status, stride):
-    damaged, heap = tmp_path / "damaged", tmp_path / "heap"
+def test_repair_that_is_cut_short_is_finished_by_the_next(memory_path, call, what, status, stride):
+    damaged, heap = memory_path / "damaged", memory_path / "heap"
     spoil("entry", damaged)
     (damaged / "objects/stray").write_bytes(b"stray")
     (damaged / "superblock").unlink()
@@ -211,7 +213,7 @@ def test_repair_that_is_cut_short_is_finished_by_the_next(tmp_path, call, what, 
 def test_interrupt_cancels_a_repair_only_before_it_writes(heap_path):
     spoil("entry", heap_path)
     before = contents(heap_path)
-    assert interfere("getdents64", "signal=INT", 1, "-y", heap_path).returncode == 32
+    assert interfere("memfd_create", "signal=INT", 1, "-y", heap_path).returncode == 32
     assert contents(heap_path) == before
     assert interfere("fsync", "signal=INT", 2, "-y", heap_path).returncode == 1
     assert_clean(heap_path)
@@ -235,7 +237,7 @@ def test_files_that_root_makes_in_a_repair_belong_to_the_heaps_owner(heap_path):
     assert {path.stat().st_uid for path in heap_path.rglob("*")} == {NOBODY}
 
 
-@pytest.mark.parametrize("name", ["superblock", "log", "shared", "objects/0000000000000002"])
+@pytest.mark.parametrize("name", ["superblock", "log", "shared", "objects/0000000000000001"])
 @pytest.mark.parametrize("make", [os.mkfifo, os.mkdir])
 def test_other_kind_of_file_in_the_place_of_ours_is_moved_aside(heap_path, name, make):
     spoil("counts", heap_path)
@@ -290,13 +292,14 @@ def test_progress_shows_only_on_a_terminal(heap_path):
         assert b"\rchecking the superblock: 0%" in terminal.read(4096)
 
 
-def test_random_damage_spares_the_rest_and_is_repaired(tmp_path):
-    report = run(program("damage"), tmp_path, 100, env=QUICK).stdout.split()
+def test_random_damage_spares_the_rest_and_is_repaired(memory_path):
+    report = run(program("damage"), memory_path, 100, env=QUICK).stdout.split()
     assert report[0] == "100" and int(report[3]) > 70
 
 
 @pytest.mark.unsanitized
-def test_memory_is_not_the_size_of_the_heap(heap_path):
+def test_memory_is_not_the_size_of_the_heap(memory_path):
+    heap_path = memory_path / "heap"
     run(program("populate"), heap_path, 150_000)
     result = run("/usr/bin/time", "-f", "%M", FSCK, heap_path)
     assert "clean; 150101 objects" in result.stdout

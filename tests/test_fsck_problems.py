@@ -39,6 +39,11 @@ HIT = {
 }
 
 
+@pytest.fixture
+def heap_path(memory_path):
+    return memory_path / "data.heap"
+
+
 def test_undamaged_sample_is_clean_and_whole(heap_path):
     spoil("none", heap_path)
     before = contents(heap_path)

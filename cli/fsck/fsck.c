@@ -98,7 +98,7 @@ static int empty_shared_state(int directory)
 /* The heap reads through such links. Writing through one, perhaps as root, is not safe. */
 static int refuse_links(int directory)
 {
-    static const char *const names[] = {SUPERBLOCK_FILE, CHUNKS_FILE, LOG_FILE, SHARED_FILE};
+    static const char *const names[] = {SUPERBLOCK_FILE, CHUNKS_FILE, LOG_FILE};
     for (size_t i = 0; i < sizeof(names) / sizeof(*names); i++) {
         struct stat status;
         if (fstatat(directory, names[i], &status, AT_SYMLINK_NOFOLLOW) == 0 &&
@@ -161,15 +161,17 @@ static int open_scratch(const char *directory, bool exclusive, struct heap **hea
                                    .durability = DURABILITY_PROCESS};
     options.flags |= exclusive ? HEAP_EXCLUSIVE : 0;
     int err = heap_open(directory, &options, heap);
-    if (err != -EUCLEAN)
+    if (err != -EUCLEAN && err != -EINVAL)
         return err;
 
     struct superblock superblock;
     if (!superblock_recover(directory, &superblock))
-        return fail(EUCLEAN,
-                    "%s has lost both superblocks and every chunk header, so none of its "
-                    "checksums can be verified; restore it from a backup",
-                    directory);
+        return err == -EINVAL
+                   ? err
+                   : fail(EUCLEAN,
+                          "%s has lost both superblocks and every chunk header, so none of its "
+                          "checksums can be verified; restore it from a backup",
+                          directory);
     options.superblock = &superblock;
     return heap_open(directory, &options, heap);
 }

@@ -71,10 +71,11 @@ static void check_owned(struct check *check, struct backing *backing, const char
     check->backing_bytes += size;
     if (backing->direct && check->options->action != FSCK_CHECK &&
         heap_file_in_use(check->heap, backing->file))
-        check->error = fail(EBUSY,
-                            "%s is in use: a process still has %s open or mapped; "
-                            "end that process first",
-                            heap_path(check->heap), path);
+        check->error =
+            fail(EBUSY,
+                 "%s is in use: %s is still open or mapped; end the process that has it, "
+                 "and run nvheap umount on any mount whose daemon died",
+                 heap_path(check->heap), path);
     if (size < backing->least) {
         found_in_object(check, PROBLEM_FILE_SHORT, backing->id, 0);
         plan_size(check, path, size, backing->least);

@@ -46,4 +46,10 @@ void pass_superblock(struct check *check)
         found_at(check, PROBLEM_SUPERBLOCK_COPY, SUPERBLOCK_COPY_OFFSET, "the superblock's copy");
         memcpy(copy, superblock, sizeof(*superblock));
     }
+
+    /* What these hold does not matter, nor whether they exist. */
+    if (check_displace(check, SHARED_FILE, S_IFREG))
+        found_at(check, PROBLEM_VOLATILE_FILE, 0, "\"%s\"", SHARED_FILE);
+    if (check_displace(check, PINS_FILE, S_IFREG))
+        found_at(check, PROBLEM_VOLATILE_FILE, 0, "\"%s\"", PINS_FILE);
 }

@@ -140,6 +140,11 @@ static int change_name(int directory, const struct step *step)
         return errno == ENOENT || errno == ENOTDIR ? 0 : -1;
     if (step->type == STEP_RENAME)
         return renameat(directory, step->path, directory, step->bytes);
+    if (step->type == STEP_REMOVE_DIRECTORY)
+        return unlinkat(directory, step->path, AT_REMOVEDIR) && errno != ENOTDIR &&
+                       errno != ENOTEMPTY
+                   ? -1
+                   : 0;
     return S_ISREG(status.st_mode) ? unlinkat(directory, step->path, 0) : 0;
 }
 

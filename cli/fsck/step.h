@@ -8,12 +8,13 @@
 
 /* Undo files hold these numbers. A step that has been made can be made again. */
 enum step_type {
-    STEP_WRITE = 1, /* `length` bytes at `offset` */
-    STEP_RESIZE,    /* to `length`, making the file if there is none */
-    STEP_RESERVE,   /* disk space for `length` bytes at `offset`, if there is plenty */
-    STEP_RENAME,    /* to the path in `bytes`, whose NUL `length` counts */
-    STEP_REMOVE,    /* a regular file */
-    STEP_DIRECTORY, /* makes one */
+    STEP_WRITE = 1,        /* `length` bytes at `offset` */
+    STEP_RESIZE,           /* to `length`, making the file if there is none */
+    STEP_RESERVE,          /* disk space for `length` bytes at `offset`, if there is plenty */
+    STEP_RENAME,           /* to the path in `bytes`, whose NUL `length` counts */
+    STEP_REMOVE,           /* a regular file */
+    STEP_DIRECTORY,        /* makes one */
+    STEP_REMOVE_DIRECTORY, /* if it is one, and empty */
 };
 
 /* The objects directory, a slash, a name and a NUL. */

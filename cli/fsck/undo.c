@@ -68,7 +68,7 @@ static int put_inverse(struct writer *writer, const struct step *step)
 {
     const char *path = step->path;
     if (step->type == STEP_DIRECTORY)
-        return 0;
+        return put_step(writer, (struct step){.type = STEP_REMOVE_DIRECTORY, .path = path});
     if (step->type == STEP_RENAME)
         return put_step(writer, (struct step){STEP_RENAME, step->bytes, 0, strlen(path) + 1, path});
 
@@ -161,8 +161,8 @@ static bool parse_step(const struct undo *undo, size_t *at, struct step *step)
     *at += sizeof(record);
 
     uint64_t left = undo->size - *at, carried = carries_bytes(record.type) ? record.length : 0;
-    if (record.type < STEP_WRITE || record.type > STEP_DIRECTORY || record.path_size > left ||
-        carried > left - record.path_size)
+    if (record.type < STEP_WRITE || record.type > STEP_REMOVE_DIRECTORY ||
+        record.path_size > left || carried > left - record.path_size)
         return false;
     const char *path = undo->bytes + *at;
     *step = (struct step){record.type, path, record.offset, record.length, path + record.path_size};

@@ -200,7 +200,8 @@ static void expect_the_rest_whole(struct opened *opened, bool repaired)
         expect_object(opened, &sample.objects[i], repaired);
     for (size_t i = 0; i < SAMPLE_BLOCKS; i++) {
         const struct block *block = &sample.blocks[i];
-        if (touched(CHUNKS_FILE, block->offset, block->size) || (!repaired && in_cut_chunk(block->offset)))
+        if (touched(CHUNKS_FILE, block->offset, block->size) ||
+            (!repaired && in_cut_chunk(block->offset)))
             continue;
         struct block found;
         EXPECT(sample_block_whole(opened, &sample, i), "block %zu has changed", i);

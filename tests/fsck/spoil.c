@@ -139,6 +139,10 @@ static void spoil_heap(enum problem_id problem)
     case PROBLEM_SUPERBLOCK_COPY:
         garble(SUPERBLOCK_COPY_OFFSET, BLOCK_SIZE);
         break;
+    case PROBLEM_VOLATILE_FILE:
+        CHECK_OK(unlink(IN_HEAP(heap, PINS_FILE)));
+        CHECK_OK(mkdir(IN_HEAP(heap, PINS_FILE), 0700));
+        break;
     case PROBLEM_LOG_ANCHOR:
         garble_file(LOG_FILE, BLOCK_SIZE);
         break;
