@@ -185,8 +185,8 @@ def interfere(call, what, number, *arguments):
 @pytest.mark.parametrize("call, what, status, stride", [
     ("pwrite64", "signal=KILL", -signal.SIGKILL, 3), ("fsync", "signal=KILL", -signal.SIGKILL, 1),
     ("pwrite64", "error=ENOSPC", 8, 5), ("fsync", "error=EIO", 8, 2)])
-def test_repair_that_is_cut_short_is_finished_by_the_next(memory_path, call, what, status, stride):
-    damaged, heap = memory_path / "damaged", memory_path / "heap"
+def test_repair_that_is_cut_short_is_finished_by_the_next(in_memory, call, what, status, stride):
+    damaged, heap = in_memory / "damaged", in_memory / "heap"
     spoil("entry", damaged)
     (damaged / "objects/stray").write_bytes(b"stray")
     (damaged / "superblock").unlink()
@@ -292,14 +292,14 @@ def test_progress_shows_only_on_a_terminal(heap_path):
         assert b"\rchecking the superblock: 0%" in terminal.read(4096)
 
 
-def test_random_damage_spares_the_rest_and_is_repaired(memory_path):
-    report = run(program("damage"), memory_path, 100, env=QUICK).stdout.split()
+def test_random_damage_spares_the_rest_and_is_repaired(in_memory):
+    report = run(program("damage"), in_memory, 100, env=QUICK).stdout.split()
     assert report[0] == "100" and int(report[3]) > 70
 
 
 @pytest.mark.unsanitized
-def test_memory_is_not_the_size_of_the_heap(memory_path):
-    heap_path = memory_path / "heap"
+def test_memory_is_not_the_size_of_the_heap(in_memory):
+    heap_path = in_memory / "heap"
     run(program("populate"), heap_path, 150_000)
     result = run("/usr/bin/time", "-f", "%M", FSCK, heap_path)
     assert "clean; 150101 objects" in result.stdout

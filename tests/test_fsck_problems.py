@@ -40,8 +40,8 @@ HIT = {
 
 
 @pytest.fixture
-def heap_path(memory_path):
-    return memory_path / "data.heap"
+def heap_path(in_memory):
+    return in_memory / "data.heap"
 
 
 def test_undamaged_sample_is_clean_and_whole(heap_path):

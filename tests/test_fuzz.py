@@ -25,12 +25,12 @@ def fuzzers():
 # The least coverage is what only inputs that get past the checksums can reach.
 @pytest.mark.parametrize("name, runs, coverage", [
     ("open", 100, 2000), ("log", 100, 2000), ("fsck", 100, 3000), ("ioctl", 200_000, 30)])
-def test_fuzzer_finds_no_crash_hang_or_runaway_memory(fuzzers, memory_path, name, runs, coverage):
-    corpus = memory_path / "corpus"
+def test_fuzzer_finds_no_crash_hang_or_runaway_memory(fuzzers, in_memory, name, runs, coverage):
+    corpus = in_memory / "corpus"
     corpus.mkdir()
     for seed in range(40):
         (corpus / str(seed)).write_bytes(random.Random(seed).randbytes(9 + seed * 4))
     result = run(fuzzers / f"fuzz_{name}", "-seed=1", f"-runs={runs}", "-max_len=400",
                  "-timeout=25", "-malloc_limit_mb=128", f"-artifact_prefix={FUZZ_BUILD}/", corpus,
-                 env={"TMPDIR": str(memory_path), "NVHEAP_DURABILITY": "process"})
+                 env={"TMPDIR": str(in_memory), "NVHEAP_DURABILITY": "process"})
     assert int(re.search(r"DONE\s+cov: (\d+)", result.stderr).group(1)) >= coverage

@@ -28,12 +28,15 @@ struct object {
     uint64_t header;
     uint64_t name; /* the offset of one of its name records, or 0 */
     uint32_t header_checksum;
+    uint32_t capacity_lines;                                   /* or UINT32_MAX if there are more */
     uint32_t names, children, subdirectories, attribute_bytes; /* as counted */
     uint16_t mode;
     bool unplaced : 1;   /* its entry has no block yet */
     bool has_header : 1; /* a block is known to be its own */
     bool recount : 1;    /* a fix is why its counts are wrong, so that is no finding */
     bool adopted : 1;    /* it is known to need a name in lost+found */
+    bool plain : 1;      /* its entry says: one name, no attributes, and no directory */
+    bool mappable : 1, sealed : 1, cramped : 1; /* the last: its block may be too small for it */
     bool visiting : 1, reachable : 1;
 };
 
@@ -65,8 +68,8 @@ struct survey {
     ARRAY(struct object_entry) new_entries;
     ARRAY(struct new_header) new_headers;
     ARRAY(struct new_name) new_names;
-    size_t last_found;
-    uint64_t next_id, next_file, mappable, lost_and_found;
+    uint64_t blocks[KIND_COUNT], bytes;
+    uint64_t next_id, next_file, lost_and_found;
     bool counters_read;
     bool index_stale, counters_stale; /* because of a fix, so that is no finding */
 };
@@ -213,6 +216,9 @@ bool block_find(struct check *check, enum block_kind kind, uint64_t offset, stru
 void block_activate(struct check *check, const struct block *block);
 void block_free(struct check *check, enum block_kind kind, uint64_t offset);
 
+/* slots.c: checks the slots of an extent whose header is sound, counts them, and lists it. */
+void extent_enter(struct check *check, uint64_t offset);
+
 /* Sorts the lists of extents by offset. */
 void extents_sort(struct check *check);
 
@@ -232,10 +238,17 @@ struct object *object_invent(struct check *check, struct object_entry entry);
 /* Seals a changed entry, and writes the header from it. */
 void object_seal(struct check *check, const struct object *object);
 
-/* Visits every object in the order of the entries on the medium. No object may be added. */
+/* Visits the chosen objects in the order of their entries on the medium, since reading a million at
+ * random takes many times longer. No object may be added meanwhile. */
 typedef void object_visitor(struct check *check, struct object *object, struct object_entry *entry,
                             void *argument);
-void objects_visit(struct check *check, object_visitor *visit, void *argument);
+void objects_visit(struct check *check, bool (*chosen)(const struct object *object),
+                   object_visitor *visit, void *argument);
+
+static inline bool object_is_mappable(const struct object *object)
+{
+    return object->mappable;
+}
 
 static inline bool entry_is_packed(const struct object_entry *entry)
 {
@@ -271,7 +284,7 @@ void pass_superblock(struct check *check);
 void pass_log(struct check *check);
 void pass_space(struct check *check);
 void pass_salvage(struct check *check);
-void pass_slots(struct check *check);
+
 void pass_objects(struct check *check);
 void pass_files(struct check *check);
 void pass_window(struct check *check);

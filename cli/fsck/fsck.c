@@ -14,7 +14,7 @@ static const struct pass {
     {"checking the log", pass_log, false},
     {"checking chunks and blocks", pass_space, true},
     {"salvaging", pass_salvage, true},
-    {"checking runs", pass_slots, true},
+
     {"checking objects", pass_objects, true},
     {"checking backing files", pass_files, false},
     {"checking addresses", pass_window, true},
@@ -47,24 +47,11 @@ static void run_passes(struct check *check, bool image_only)
             passes[i].run(check);
     }
     findings_describe(check);
-}
 
-static void count_block(struct check *check, const struct block *block, void *argument)
-{
-    (void)argument;
-    check->result->blocks[block->kind]++;
-    check->result->bytes += block->size;
-}
-
-static void take_stock(struct check *check)
-{
     struct fsck_result *result = check->result;
-    memset(result->blocks, 0, sizeof(result->blocks));
+    memcpy(result->blocks, check->survey.blocks, sizeof(result->blocks));
     result->objects = check->survey.objects.count;
-    result->bytes = check->backing_bytes;
-    check->stage = "counting blocks";
-    for (unsigned kind = 0; kind < KIND_COUNT; kind++)
-        blocks_visit(check, kind, count_block, NULL);
+    result->bytes = check->survey.bytes + check->backing_bytes;
 }
 
 /* A repair is written only once the passes find nothing more in its image. */
@@ -82,7 +69,6 @@ static void mend_and_prove(struct check *check)
                             "changed; this is a fault in nvheap-fsck (%s: %s)",
                             left->place, problems[left->problem].what);
     }
-    take_stock(check);
 }
 
 /* What the shared state remembers is of a log that is gone. */
@@ -137,10 +123,8 @@ static int check_heap(struct check *check)
     if (err)
         return err;
     check->error = image_open(check);
-    if (!check->error) {
+    if (!check->error)
         run_passes(check, false);
-        take_stock(check);
-    }
     if (result->in_use)
         heap_thaw(check->heap);
     if (check->error)

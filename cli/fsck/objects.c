@@ -14,23 +14,25 @@ void objects_sort(struct check *check)
     ARRAY_SORT(check->survey.objects, compare_objects);
 }
 
-/* Records tend to lie in the order of their ids, so the search starts beside the last one. */
+/* Ids are given out in a row, so two probes in three go where the id would be if they were evenly
+ * spread. The third halves the range, in case they are not. */
 struct object *object_find(struct check *check, uint64_t id)
 {
-    struct survey *survey = &check->survey;
-    struct object *objects = survey->objects.items;
-    size_t low = 0, high = survey->objects.count, middle = survey->last_found + 1;
-    while (low < high) {
-        if (middle < low || middle >= high)
-            middle = low + (high - low) / 2;
-        if (objects[middle].id == id) {
-            survey->last_found = middle;
+    struct object *objects = check->survey.objects.items;
+    size_t low = 0, end = check->survey.objects.count;
+    for (unsigned probe = 1; low < end; probe++) {
+        uint64_t least = objects[low].id, most = objects[end - 1].id;
+        if (id < least || id > most)
+            return NULL;
+        double share = probe % 3 ? (double)(id - least) / (double)(most - least + 1) : 0.5;
+        size_t middle = low + (size_t)(share * (double)(end - low));
+        middle -= middle == end;
+        if (objects[middle].id == id)
             return &objects[middle];
-        }
         if (objects[middle].id < id)
             low = middle + 1;
         else
-            high = middle;
+            end = middle;
     }
     return NULL;
 }
@@ -45,13 +47,19 @@ struct object_entry *object_entry(struct check *check, const struct object *obje
 struct object *object_add(struct check *check, const struct object_entry *entry, uint64_t offset)
 {
     struct survey *survey = &check->survey;
+    uint64_t lines = round_up(entry->capacity, LINE_SIZE) / LINE_SIZE;
     struct object_header header;
     object_header_from_entry(&header, entry, check->seed);
     struct object object = {.id = entry->id,
                             .entry = offset,
                             .header = entry->header,
                             .header_checksum = (uint32_t)header.checksum,
-                            .mode = entry->mode};
+                            .capacity_lines = lines < UINT32_MAX ? lines : UINT32_MAX,
+                            .mode = entry->mode,
+                            .plain = entry->links == 1 && !entry->attribute_bytes &&
+                                     !S_ISDIR(entry->mode),
+                            .mappable = entry->flags & OBJECT_MAPPABLE,
+                            .sealed = entry->flags & OBJECT_SEALED};
     if (!offset) {
         object.entry = survey->new_entries.count;
         object.unplaced = object.recount = true;
@@ -66,7 +74,7 @@ struct object *object_add(struct check *check, const struct object_entry *entry,
         survey->next_id = entry->id + 1;
     if (entry->file >= survey->next_file)
         survey->next_file = entry->file + 1;
-    survey->mappable += entry->file != 0;
+
     return &survey->objects.items[survey->objects.count - 1];
 }
 
@@ -103,25 +111,24 @@ void object_seal(struct check *check, const struct object *object)
         object_header_from_entry(image_at(check, entry->header), entry, check->seed);
 }
 
-struct visit {
-    object_visitor *visit;
-    void *argument;
-};
-
-static void visit_entry(struct check *check, const struct block *block, void *argument)
+static int compare_entries(const void *left, const void *right)
 {
-    const struct visit *visit = argument;
-    struct object_entry *entry = image_at(check, block->offset);
-    visit->visit(check, object_find(check, entry->id), entry, visit->argument);
+    const struct object *one = *(void *const *)left, *other = *(void *const *)right;
+    return ORDER(one->entry, other->entry);
 }
 
-void objects_visit(struct check *check, object_visitor *visit, void *argument)
+void objects_visit(struct check *check, bool (*chosen)(const struct object *object),
+                   object_visitor *visit, void *argument)
 {
-    blocks_visit(check, KIND_ENTRY, visit_entry, &(struct visit){visit, argument});
-    for (size_t i = 0; i < check->survey.new_entries.count && !check->error; i++) {
-        struct object_entry *entry = &check->survey.new_entries.items[i];
-        visit(check, object_find(check, entry->id), entry, argument);
+    ARRAY(void *) list = {0};
+    for (size_t i = 0; i < check->survey.objects.count; i++) {
+        if (chosen(&check->survey.objects.items[i]))
+            (void)PUSH(check, list, &check->survey.objects.items[i]);
     }
+    ARRAY_SORT(list, compare_entries);
+    for (size_t i = 0; i < list.count && (i % 256 || check_progress(check, i, list.count)); i++)
+        visit(check, list.items[i], object_entry(check, list.items[i]), argument);
+    free(list.items);
 }
 
 bool table_is_unborn(struct check *check)

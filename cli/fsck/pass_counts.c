@@ -3,7 +3,6 @@
 
 struct totals {
     ARRAY(uint64_t) nameless; /* ids */
-    uint64_t window_used;
 };
 
 static uint64_t parent_of(struct check *check, const struct object *directory,
@@ -14,6 +13,11 @@ static uint64_t parent_of(struct check *check, const struct object *directory,
     if (directory->id == OBJECT_ROOT || directory->id == check->survey.lost_and_found)
         return OBJECT_ROOT;
     return directory->names ? check->survey.lost_and_found : entry->parent;
+}
+
+static bool needs_a_look(const struct object *object)
+{
+    return !object->plain || object->names != 1 || object->attribute_bytes;
 }
 
 static void check_entry(struct check *check, struct object *object, struct object_entry *entry,
@@ -31,8 +35,7 @@ static void check_entry(struct check *check, struct object *object, struct objec
     }
     if (!wanted.links)
         (void)PUSH(check, totals->nameless, object->id);
-    if (entry->address)
-        totals->window_used += window_span(entry->fixed_size);
+
     if (memcmp(&wanted, entry, sizeof(wanted)) == 0)
         return;
 
@@ -76,7 +79,7 @@ static uint64_t relink_nameless(struct check *check, const struct totals *totals
 static void check_counters(struct check *check, const struct totals *totals)
 {
     struct survey *survey = &check->survey;
-    struct table_counters wanted = {.window_used = totals->window_used};
+    struct table_counters wanted = {0};
     bool readable = false, wrong = false;
     for (unsigned copy = COUNTERS_COPIES; copy--;) {
         const struct table_counters *counters = image_at(check, COUNTERS_OFFSET(copy));
@@ -114,7 +117,7 @@ void pass_counts(struct check *check)
     if (table_is_unborn(check))
         return;
     struct totals totals = {0};
-    objects_visit(check, check_entry, &totals);
+    objects_visit(check, needs_a_look, check_entry, &totals);
     if (!check->error)
         check_counters(check, &totals);
     free(totals.nameless.items);

@@ -10,13 +10,17 @@ struct reader {
     uint64_t done, total;
 };
 
+static bool is_sealed(const struct object *object)
+{
+    return object->sealed;
+}
+
 static void add_size(struct check *check, struct object *object, struct object_entry *entry,
                      void *argument)
 {
     (void)check;
     (void)object;
-    if (entry->flags & OBJECT_SEALED)
-        ((struct reader *)argument)->total += entry->size;
+    ((struct reader *)argument)->total += entry->size;
 }
 
 /* Returns false if some of the data is not there, or the disk cannot read it. */
@@ -44,7 +48,7 @@ static bool sum_data(struct check *check, struct reader *reader, const struct ob
 static void verify(struct check *check, struct object *object, struct object_entry *entry,
                    void *argument)
 {
-    if (!(entry->flags & OBJECT_SEALED) || check->error)
+    if (check->error)
         return;
     int fd = -1;
     bool there = object->has_header;
@@ -77,7 +81,7 @@ void pass_data(struct check *check)
         check_out_of_memory(check);
         return;
     }
-    objects_visit(check, add_size, &reader);
-    objects_visit(check, verify, &reader);
+    objects_visit(check, is_sealed, add_size, &reader);
+    objects_visit(check, is_sealed, verify, &reader);
     free(reader.piece);
 }

@@ -31,8 +31,7 @@ static void take_backing(struct check *check, struct object *object, struct obje
     struct inventory *inventory = argument;
     uint64_t least = entry->flags & OBJECT_LIVE ? entry->fixed_size : entry->size;
     struct backing backing = {entry->file, object->id, least, entry->flags & OBJECT_DIRECT, false};
-    if (entry->file)
-        (void)PUSH(check, inventory->owned, backing);
+    (void)PUSH(check, inventory->owned, backing);
 }
 
 static int compare_files(const void *left, const void *right)
@@ -218,8 +217,7 @@ void pass_files(struct check *check)
     struct inventory inventory = {0};
     uint64_t next_file = check->survey.next_file;
     bool trusted = !check->findings.count && check->survey.counters_read;
-    if (check->survey.mappable)
-        objects_visit(check, take_backing, &inventory);
+    objects_visit(check, object_is_mappable, take_backing, &inventory);
     ARRAY_SORT(inventory.owned, compare_owners);
     if (!check->error)
         read_directory(check, &inventory);

@@ -54,11 +54,15 @@ static void take_header(struct check *check, const struct block *block, void *ar
     struct pairing *pairing = argument;
     const struct object_header *header = image_at(check, block->offset);
     struct object *object = block_sound(check, block) ? object_find(check, header->id) : NULL;
-    if (object && object->header == block->offset &&
-        object->header_checksum == (uint32_t)header->checksum)
-        object->has_header = true;
-    else
+    if (!object || object->header != block->offset ||
+        object->header_checksum != (uint32_t)header->checksum) {
         (void)PUSH(check, pairing->odd_headers, *block);
+        return;
+    }
+    object->has_header = true;
+    object->cramped = object->capacity_lines == UINT32_MAX ||
+                      object->capacity_lines >= block->size / LINE_SIZE ||
+                      block->offset + block->size > check->stored_bytes;
 }
 
 static int compare_blocks(const void *left, const void *right)
@@ -122,7 +126,7 @@ static void rebuild_header(struct check *check, struct pairing *pairing, struct 
     }
     found_in_object(check, packed_size(entry) ? PROBLEM_PACKED_HEADER : PROBLEM_OBJECT_HEADER,
                     object->id, entry->header);
-    object->has_header = true;
+    object->has_header = object->cramped = true;
     object_seal(check, object);
 }
 
@@ -157,7 +161,7 @@ static void rebuild_entries(struct check *check, struct pairing *pairing)
         if (!object)
             break;
         found_in_object(check, PROBLEM_ENTRY, entry.id, 0);
-        object->has_header = true;
+        object->has_header = object->cramped = true;
         object_seal(check, object);
         block->size = 0;
         pairing->rebuilt_entries++;
@@ -188,10 +192,34 @@ static void adopt_or_free(struct check *check, const struct block *block)
         object->adopted = true;
 }
 
+/* An entry that claims more room than its block has would let a write run over a neighbour. */
+static void check_capacity(struct check *check, struct object *object, struct object_entry *entry)
+{
+    struct block block;
+    bool active;
+    if (!object->has_header || !block_find(check, KIND_OBJECT, entry->header, &block, &active) ||
+        entry->capacity <= block.size - sizeof(struct object_header))
+        return;
+    entry->capacity = block.size - sizeof(struct object_header);
+    bool fits = packed_size(entry) <= entry->capacity;
+    found_in_object(check, fits ? PROBLEM_COUNTS : PROBLEM_DATA_LOST, object->id, object->entry);
+    if (!fits)
+        entry->size = entry->capacity;
+    if (!fits && entry->fixed_size > entry->size)
+        entry->fixed_size = entry->size;
+    object_seal(check, object);
+}
+
+static bool has_data_to_check(const struct object *object)
+{
+    return object->cramped || S_ISLNK(object->mode);
+}
+
 static void check_packed_data(struct check *check, struct object *object,
                               struct object_entry *entry, void *argument)
 {
     (void)argument;
+    check_capacity(check, object, entry);
     uint64_t size = packed_size(entry);
     if (object->has_header && size &&
         entry->header + sizeof(struct object_header) + size > check->stored_bytes)
@@ -205,22 +233,6 @@ static void check_packed_data(struct check *check, struct object *object,
         entry->data_checksum = 0;
         object_seal(check, object);
     }
-}
-
-/* An entry that claims more room than its block has would let a write run over a neighbour. */
-static void check_capacity(struct check *check, struct object *object, struct object_entry *entry,
-                           void *argument)
-{
-    struct block block;
-    bool active;
-    if (object->has_header && entry->capacity &&
-        block_find(check, KIND_OBJECT, entry->header, &block, &active) &&
-        entry->capacity > block.size - sizeof(struct object_header)) {
-        found_in_object(check, PROBLEM_COUNTS, object->id, object->entry);
-        entry->capacity = block.size - sizeof(struct object_header);
-        object_seal(check, object);
-    }
-    check_packed_data(check, object, entry, argument);
 }
 
 /* Ids and file numbers are never used twice, so new ones start above both the records' and the
@@ -275,5 +287,5 @@ void pass_objects(struct check *check)
     pair(check, &pairing);
     free(pairing.bad_entries.items);
     free(pairing.odd_headers.items);
-    objects_visit(check, check_capacity, NULL);
+    objects_visit(check, has_data_to_check, check_packed_data, NULL);
 }

@@ -196,7 +196,7 @@ static void enter(struct check *check, uint64_t start)
     const struct header *header = image_at(check, start);
     uint64_t unit = extent_unit(header);
     map_mark(check, unit, start, start + header->units * unit, extent_state(header));
-    (void)PUSH(check, check->survey.extents[header->kind], start);
+    extent_enter(check, start);
 }
 
 static void settle_unclaimed(struct check *check, const struct salvage *salvage,
@@ -242,11 +242,11 @@ static void rebuild(struct check *check, struct salvage *salvage, const struct l
         done = start + header.units * lost->unit;
         found_in_block(check, PROBLEM_HEADER, start, done - start);
         memcpy(image_at(check, start), &header, sizeof(header));
-        enter(check, start);
         for (uint32_t slot = 0; header.type == HEADER_RUN && slot < header.slots; slot++) {
             struct block block = extent_block(&header, start, slot);
             slot_set(check, start, slot, block_sound(check, &block));
         }
+        enter(check, start);
     }
     settle_unclaimed(check, salvage, lost, done, lost->end);
 }

@@ -99,7 +99,7 @@ static uint32_t take_extent(struct map_scan *scan, uint32_t unit)
     if (header->type == HEADER_CHUNK)
         scan_blocks(check, unit);
     else
-        (void)PUSH(check, check->survey.extents[header->kind], offset);
+        extent_enter(check, offset);
     return end;
 }
 

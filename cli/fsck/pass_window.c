@@ -27,8 +27,7 @@ static int compare_places(const void *left, const void *right)
 void pass_window(struct check *check)
 {
     struct places places = {0};
-    if (check->survey.mappable)
-        objects_visit(check, take_place, &places);
+    objects_visit(check, object_is_mappable, take_place, &places);
     ARRAY_SORT(places.all, compare_places);
 
     uint64_t taken = 0;

@@ -1,5 +1,6 @@
-/* Checks which slots of each run are in use. A freed record of the table is erased, so there a
- * sound record is in use whatever the run says. Nothing shows that of a program's own blocks. */
+/* Checks which slots of each run are in use, as the run is met. A freed record of the table is
+ * erased, so there a sound record is in use whatever the run says. Nothing shows that of a
+ * program's own blocks. */
 #include "cli/fsck/check.h"
 
 static uint32_t slots_of_word(const struct header *header, uint32_t word)
@@ -49,15 +50,17 @@ static void check_run(struct check *check, uint64_t run, struct header *header)
     }
 }
 
-void pass_slots(struct check *check)
+void extent_enter(struct check *check, uint64_t offset)
 {
-    for (unsigned kind = 0; kind < KIND_COUNT; kind++) {
-        size_t count = check->survey.extents[kind].count;
-        for (size_t i = 0; i < count && check_progress(check, i, count); i++) {
-            uint64_t offset = check->survey.extents[kind].items[i];
-            struct header *header = image_at(check, offset);
-            if (header->type == HEADER_RUN)
-                check_run(check, offset, header);
-        }
+    struct header *header = image_at(check, offset);
+    uint64_t blocks = 1;
+    if (header->type == HEADER_RUN) {
+        check_run(check, offset, header);
+        blocks = 0;
+        for (uint32_t word = 0; word < RUN_WORDS; word++)
+            blocks += __builtin_popcount((uint32_t)header->active[word]);
     }
+    check->survey.blocks[header->kind] += blocks;
+    check->survey.bytes += blocks * header->size;
+    (void)PUSH(check, check->survey.extents[header->kind], offset);
 }
