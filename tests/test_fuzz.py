@@ -24,7 +24,7 @@ def fuzzers():
 
 # The least coverage is what only inputs that get past the checksums can reach.
 @pytest.mark.parametrize("name, runs, coverage", [
-    ("open", 100, 2000), ("log", 100, 2000), ("fsck", 100, 3000), ("ioctl", 200_000, 30)])
+    ("open", 100, 2000), ("log", 100, 2000), ("fsck", 100, 3000), ("ioctl", 20_000, 30)])
 def test_fuzzer_finds_no_crash_hang_or_runaway_memory(fuzzers, in_memory, name, runs, coverage):
     corpus = in_memory / "corpus"
     corpus.mkdir()

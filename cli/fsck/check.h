@@ -162,6 +162,9 @@ static inline void *image_at(struct check *check, uint64_t offset)
 
 bool image_is_zero(struct check *check, uint64_t offset, uint64_t length);
 
+/* Whether the file has a sound header there. Unlike a look at the image, this fills in no hole. */
+bool image_stores_header(const struct check *check, uint64_t offset);
+
 /* ---- blocks.c: the allocator's records, once pass_space has made them sound */
 
 static inline uint64_t extent_unit(const struct header *header)

@@ -97,6 +97,14 @@ bool image_is_zero(struct check *check, uint64_t offset, uint64_t length)
     return true;
 }
 
+bool image_stores_header(const struct check *check, uint64_t offset)
+{
+    struct header header;
+    return offset < check->file_bytes &&
+           read_fully(check->heap->chunks, &header, sizeof(header), offset) == 0 &&
+           header_valid(&header, check->seed, offset);
+}
+
 static bool block_differs(struct check *check, uint64_t offset)
 {
     char stored[BLOCK_SIZE] = {0};

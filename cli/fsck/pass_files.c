@@ -100,7 +100,7 @@ static void take_name(struct check *check, struct inventory *inventory, int obje
     if (!heap_file_number(name, &file))
         file = 0;
     struct backing *owner = first_owner(inventory, file);
-    if (log_removes(check, file))
+    if (file && log_removes(check, file))
         return;
     if (owner) {
         check_owned(check, owner, path, status.st_size);
@@ -137,6 +137,20 @@ static void read_directory(struct check *check, struct inventory *inventory)
         take_name(check, inventory, fd, entry->d_name);
     }
     closedir(stream);
+}
+
+static void add_files_of_the_log(struct check *check, struct inventory *inventory)
+{
+    for (size_t i = 0; i < check->files_created.count; i++) {
+        char path[BACKING_PATH_SIZE];
+        uint64_t file = check->files_created.items[i];
+        heap_file_path(file, path);
+        if (first_owner(inventory, file) || log_removes(check, file) ||
+            faccessat(check->directory, path, F_OK, AT_SYMLINK_NOFOLLOW) == 0)
+            continue;
+        struct stray stray = {check_keep(check, path, strlen(path) + 1), file, 0};
+        (void)PUSH(check, inventory->strays, stray);
+    }
 }
 
 static uint64_t unused_number(struct check *check, char path[BACKING_PATH_SIZE])
@@ -198,7 +212,8 @@ static int compare_strays(const void *left, const void *right)
 static void settle_strays(struct check *check, struct inventory *inventory, uint64_t next_file,
                           bool trusted)
 {
-    ARRAY_SORT(inventory->strays, compare_strays);
+    if (!check->error)
+        ARRAY_SORT(inventory->strays, compare_strays);
     for (size_t i = 0; i < inventory->strays.count && !check->error; i++) {
         const struct stray *stray = &inventory->strays.items[i];
         bool left_by_crash = stray->file >= next_file && stray->file - next_file <= STRAY_FILES_MAX;
@@ -221,6 +236,7 @@ void pass_files(struct check *check)
     ARRAY_SORT(inventory.owned, compare_owners);
     if (!check->error)
         read_directory(check, &inventory);
+    add_files_of_the_log(check, &inventory);
 
     const struct backing *owned = inventory.owned.items;
     for (size_t i = 0; i < inventory.owned.count && !check->error; i++) {

@@ -69,7 +69,7 @@ void pass_log(struct check *check)
 
 static bool among(const uint64_t *files, size_t count, uint64_t file)
 {
-    return count && file && bsearch(&file, files, count, sizeof(file), compare_numbers);
+    return count && bsearch(&file, files, count, sizeof(file), compare_numbers);
 }
 
 bool log_creates(const struct check *check, uint64_t file)

@@ -66,12 +66,6 @@ static bool starts_extent(unsigned state)
     return state == UNIT_DIVIDED || state == UNIT_WHOLE;
 }
 
-/* After a log was lost, or a weak mode met a power cut, a sound map may still be an old one. */
-static bool maps_may_be_old(const struct check *check)
-{
-    return check->usage.trouble & (TROUBLE_LOG_LOST | TROUBLE_LOG_RECORD | TROUBLE_WEAK_MODE);
-}
-
 /* Freeing erases a header, so one that is sound is believed, unless the map has another extent
  * starting inside it. */
 static bool header_holds(const struct map_scan *scan, uint32_t unit)
@@ -151,13 +145,14 @@ static uint32_t take_headless(struct map_scan *scan, uint32_t unit)
     return end;
 }
 
-/* Returns the unit after the extent, or the free unit, that starts at `unit`. */
+/* Returns the unit after the extent, or the free unit, that starts at `unit`. A map can be sound
+ * and yet old, if a write to it was lost, so free units are tried for a header too. */
 static uint32_t take_unit(struct map_scan *scan, uint32_t unit)
 {
     struct check *check = scan->check;
     uint64_t offset = offset_of(scan, unit);
     unsigned state = scan->states[unit];
-    if (state == UNIT_FREE && offset && !maps_may_be_old(check))
+    if (state == UNIT_FREE && offset && !image_stores_header(check, offset))
         return unit + 1;
     if (header_holds(scan, unit))
         return take_extent(scan, unit);

@@ -203,6 +203,7 @@ static void spoil_objects(enum problem_id problem)
         break;
     case PROBLEM_MARKED_FREE:
         set_slot(readme->entry_offset, false);
+        set_word(CHUNK_MAP_OFFSET, ~3U, 0);
         break;
     case PROBLEM_LEAK:
         leak(KIND_ENTRY, sizeof(struct object_entry));
@@ -216,6 +217,7 @@ static void spoil_objects(enum problem_id problem)
         break;
     case PROBLEM_OBJECT_MISPLACED:
         offset = extent_of(large->header_offset);
+        garble(offset, LINE_SIZE);
         for (uint64_t block = offset / BLOCK_SIZE;
              block * BLOCK_SIZE < large->address + large->size; block++)
             set_word(BLOCK_MAP_OFFSET + block / MAP_WORD_UNITS * sizeof(uint64_t),

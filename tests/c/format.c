@@ -1,0 +1,233 @@
+/* Pins the format. `format --fields` lists where every field lies, and the cases hold the constants
+ * and the checksums to their values. A failure here means that old heaps would no longer open. */
+#include <fcntl.h>
+#include <xxhash.h>
+
+#include "cli/fsck/undo.h"
+#include "objtable/format.h"
+#include "tests/c/check.h"
+
+#define SEED UINT64_C(0x0123456789abcdef)
+
+/* clang-format off */
+#define RECORD(type) {#type, 0, sizeof(struct type)}
+#define FIELD(type, field) \
+    {#type "." #field, offsetof(struct type, field), sizeof(((struct type *)0)->field)}
+/* clang-format on */
+
+static const struct {
+    const char *name;
+    size_t offset, size;
+} fields[] = {
+    RECORD(superblock),
+    FIELD(superblock, magic),
+    FIELD(superblock, checksum),
+    FIELD(superblock, version),
+    FIELD(superblock, unused),
+    FIELD(superblock, compatible),
+    FIELD(superblock, read_only),
+    FIELD(superblock, incompatible),
+    FIELD(superblock, seed),
+    FIELD(superblock, created),
+    RECORD(header),
+    FIELD(header, checksum),
+    FIELD(header, type),
+    FIELD(header, kind),
+    FIELD(header, slots),
+    FIELD(header, units),
+    FIELD(header, size),
+    FIELD(header, extra),
+    FIELD(header, active),
+    RECORD(log_record),
+    FIELD(log_record, checksum),
+    FIELD(log_record, sequence),
+    FIELD(log_record, length),
+    FIELD(log_record, durable),
+    RECORD(log_entry),
+    FIELD(log_entry, type),
+    FIELD(log_entry, value),
+    FIELD(log_entry, rested),
+    FIELD(log_entry, count),
+    FIELD(log_entry, target),
+    RECORD(table_counters),
+    FIELD(table_counters, checksum),
+    FIELD(table_counters, next_id),
+    FIELD(table_counters, next_file),
+    FIELD(table_counters, objects),
+    FIELD(table_counters, nameless),
+    FIELD(table_counters, first_nameless),
+    FIELD(table_counters, window_cursor),
+    FIELD(table_counters, window_used),
+    RECORD(object_entry),
+    FIELD(object_entry, checksum),
+    FIELD(object_entry, size),
+    FIELD(object_entry, mtime),
+    FIELD(object_entry, ctime),
+    FIELD(object_entry, mtime_ns),
+    FIELD(object_entry, ctime_ns),
+    FIELD(object_entry, links),
+    FIELD(object_entry, mode),
+    FIELD(object_entry, flags),
+    FIELD(object_entry, header),
+    FIELD(object_entry, capacity),
+    FIELD(object_entry, id),
+    FIELD(object_entry, atime),
+    FIELD(object_entry, atime_ns),
+    FIELD(object_entry, uid),
+    FIELD(object_entry, gid),
+    FIELD(object_entry, device),
+    FIELD(object_entry, parent),
+    FIELD(object_entry, file),
+    FIELD(object_entry, address),
+    FIELD(object_entry, fixed_size),
+    FIELD(object_entry, data_checksum),
+    FIELD(object_entry, next_nameless),
+    FIELD(object_entry, previous_nameless),
+    FIELD(object_entry, attribute_bytes),
+    FIELD(object_entry, unused_type),
+    FIELD(object_entry, unused),
+    RECORD(object_header),
+    FIELD(object_header, checksum),
+    FIELD(object_header, id),
+    FIELD(object_header, size),
+    FIELD(object_header, file),
+    FIELD(object_header, address),
+    FIELD(object_header, fixed_size),
+    FIELD(object_header, mode),
+    FIELD(object_header, flags),
+    FIELD(object_header, uid),
+    FIELD(object_header, gid),
+    FIELD(object_header, device),
+    RECORD(name_record),
+    FIELD(name_record, checksum),
+    FIELD(name_record, owner),
+    FIELD(name_record, position),
+    FIELD(name_record, object),
+    FIELD(name_record, value_length),
+    FIELD(name_record, type),
+    FIELD(name_record, name_length),
+    FIELD(name_record, unused),
+    RECORD(index_node),
+    FIELD(index_node, checksum),
+    FIELD(index_node, level),
+    FIELD(index_node, count),
+    FIELD(index_node, unused),
+    FIELD(index_node, items),
+    RECORD(index_item),
+    FIELD(index_item, key),
+    FIELD(index_item, value),
+    RECORD(undo_header),
+    FIELD(undo_header, magic),
+    FIELD(undo_header, checksum),
+    FIELD(undo_header, anchor),
+    RECORD(undo_record),
+    FIELD(undo_record, type),
+    FIELD(undo_record, path_size),
+    FIELD(undo_record, offset),
+    FIELD(undo_record, length),
+};
+
+static void places_are_pinned(const char *path)
+{
+    (void)path;
+    CHECK(LINE_SIZE == 64 && BLOCK_SIZE == 4096 && CHUNK_SIZE == 4194304 && MAX_CHUNKS == 1048576);
+    CHECK(SUPERBLOCK_COPY_OFFSET == 4096 && INDEX_ROOT_OFFSET == 16384);
+    CHECK(COUNTERS_OFFSET(0) == 8192 && COUNTERS_OFFSET(1) == 12288);
+    CHECK(CHUNK_MAP_OFFSET == 32768 && FIXED_AREA_END == 557056 && BLOCK_MAP_OFFSET == 64);
+    CHECK(first_usable_block(0) == 136 && first_usable_block(1) == 1);
+    CHECK(LOG_RECORDS_OFFSET == 8192 && LOG_LANE_SIZE == 131072 && LOG_SIZE == 4202496);
+    CHECK(KEY_IDS == 0 && KEY_WINDOW == UINT64_C(1) << 60 && STRAY_FILES_MAX == 64);
+    CHECK(offsetof(struct index_key, major) == 0 && offsetof(struct index_key, minor) == 8);
+}
+
+#define CHECK_COUNTS_FROM(first, ...)                                                              \
+    do {                                                                                           \
+        const int values[] = {__VA_ARGS__};                                                        \
+        for (int i = 0; i < (int)COUNT_OF(values); i++)                                            \
+            CHECK_EQ(values[i], (first) + i);                                                      \
+    } while (0)
+
+static void numbers_are_pinned(const char *path)
+{
+    (void)path;
+    CHECK_COUNTS_FROM(0, UNIT_FREE, UNIT_DIVIDED, UNIT_CONTINUED, UNIT_WHOLE);
+    CHECK_COUNTS_FROM(1, HEADER_CHUNK, HEADER_RUN, HEADER_LARGE, HEADER_HUGE);
+    CHECK_COUNTS_FROM(0, KIND_ANONYMOUS, KIND_OBJECT, KIND_ENTRY, KIND_NAME, KIND_INDEX,
+                      KIND_ATTRIBUTE);
+    CHECK_COUNTS_FROM(0, LOG_CLOSED, LOG_DISK, LOG_PMEM, LOG_PMEM_EMULATED, LOG_PROCESS);
+    CHECK_COUNTS_FROM(1, ENTRY_STORE, ENTRY_PUBLISH, ENTRY_SLOT, ENTRY_BLOCKS, ENTRY_CHUNKS,
+                      ENTRY_FILE_STORE, ENTRY_FILE_CREATE, ENTRY_FILE_REMOVE);
+    CHECK_COUNTS_FROM(1, STEP_WRITE, STEP_RESIZE, STEP_RESERVE, STEP_RENAME, STEP_REMOVE,
+                      STEP_DIRECTORY, STEP_REMOVE_DIRECTORY);
+    CHECK(OBJECT_MAPPABLE == 1 && OBJECT_FIXED == 2 && OBJECT_LIVE == 4 && OBJECT_DIRECT == 8 &&
+          OBJECT_SEALED == 16);
+    CHECK(FORMAT_VERSION == 1 && OBJECT_ROOT == 1 && EXTRA_KEPT == 1);
+}
+
+/* These two are written from docs/format.md. */
+static uint64_t sum(uint64_t seed, uint64_t position, const void *bytes, size_t from, size_t to)
+{
+    return XXH3_64bits_withSeed((const char *)bytes + from, to - from,
+                                seed + position * UINT64_C(0x9E3779B97F4A7C15));
+}
+
+static uint64_t mix(uint64_t first, uint64_t second)
+{
+    return XXH3_64bits_withSeed((uint64_t[]){first, second}, 16, SEED);
+}
+
+static void checksums_are_pinned(const char *path)
+{
+    (void)path;
+    CHECK_EQ(word_make(SEED, 4160, 77), (mix(4160, 77) >> 32 << 32) + 77);
+    CHECK_EQ(anchor_make(SEED, 9, LOG_PMEM), (146 << 20) + (mix(0, 146) >> 44));
+    CHECK_EQ(name_position(SEED, KIND_NAME, "name", 4),
+             (UINT64_C(3) << 48) + ((sum(SEED, 0, "name", 0, 4) & UINT32_MAX) << 16));
+
+    static char data[65536 + 5] = "data";
+    CHECK_EQ(data_checksum_add(0, SEED, data, sizeof(data)),
+             sum(SEED, sum(SEED, 0, data, 0, 65536), data, 65536, sizeof(data)));
+
+    struct superblock superblock = {.version = 1, .seed = SEED};
+    superblock_seal(&superblock);
+    CHECK(memcmp(superblock.magic, "NVHEAP\r\n", 8) == 0);
+    CHECK_EQ(superblock.checksum, sum(0, 0, &superblock, 16, 64));
+
+    struct header header = {.type = HEADER_RUN, .size = 64};
+    header_seal(&header, SEED, 8192);
+    CHECK_EQ(header.checksum, sum(SEED, 8192, &header, 8, 32));
+
+    struct object_entry entry = {.id = 5};
+    object_entry_seal(&entry, SEED, 8256);
+    CHECK_EQ(entry.checksum, sum(SEED, 8256 + 2, &entry, 8, 192));
+}
+
+static void makes_a_heap_of_the_next_version(const char *path)
+{
+    struct heap *heap;
+    struct heap_usage usage;
+    CHECK_OK(heap_open(path, &(struct heap_options){.flags = HEAP_CREATE}, &heap));
+    CHECK_OK(heap_usage(heap, &usage));
+    int fd = openat(heap_directory(heap), SUPERBLOCK_FILE, O_WRONLY);
+    CHECK_OK(heap_close(heap));
+    usage.superblock.version++;
+    superblock_seal(&usage.superblock);
+    CHECK_EQ(write(fd, &usage.superblock, sizeof(usage.superblock)), sizeof(usage.superblock));
+    close(fd);
+}
+
+static const struct test_case cases[] = {
+    TEST_CASE(places_are_pinned),
+    TEST_CASE(numbers_are_pinned),
+    TEST_CASE(checksums_are_pinned),
+    TEST_CASE(makes_a_heap_of_the_next_version),
+};
+
+int main(int argc, char **argv)
+{
+    if (argc != 2 || strcmp(argv[1], "--fields") != 0)
+        return RUN_CASES(cases, argc, argv);
+    for (size_t i = 0; i < COUNT_OF(fields); i++)
+        printf("%s %zu %zu\n", fields[i].name, fields[i].offset, fields[i].size);
+    return 0;
+}

@@ -1,0 +1,84 @@
+"""What has been released stays: the bytes on the medium, old heaps and the library's symbols."""
+import contextlib
+import json
+import re
+
+import pytest
+
+from support import BUILD, ROOT, assert_clean, c_cases, fsck, nvheap, program, run, run_case
+from support.fixture import BLOCK_SIZES, Library, describe_blocks, describe_files
+
+FIXTURES = ["format-1"]
+
+SYMBOLS = """
+    nvh_activate nvh_base nvh_cancel nvh_close nvh_create nvh_errmsg nvh_free nvh_list nvh_lookup
+    nvh_offset nvh_open nvh_persist nvh_pointer nvh_release nvh_remove nvh_reserve nvh_sync
+    nvh_version nvm_abs nvm_activate nvm_activate_id nvm_free nvm_free_id nvm_get_id nvm_initialize
+    nvm_persist nvm_rel nvm_reserve nvm_reserve_id nvm_teardown""".split()
+
+
+@pytest.fixture(params=FIXTURES)
+def manifest(request, tmp_path, heap_path):
+    """Unpacks an old heap at heap_path, and gives what it holds."""
+    run("tar", "-C", tmp_path, "-xf", ROOT / "tests/fixtures" / f"{request.param}.tar.xz")
+    (tmp_path / "heap").rename(heap_path)
+    return json.loads((tmp_path / "manifest.json").read_text())
+
+
+def test_old_heap_checks_clean_with_its_seal(manifest, heap_path):
+    report = json.loads(fsck("--data", "--json", heap_path).stdout)
+    assert report["left_open"] and report["seals_checked"] == 1
+    assert report["objects"] == len({file["inode"] for file in manifest["files"].values()}) + 1
+    assert report["anonymous_blocks"] == len(BLOCK_SIZES)
+
+
+@pytest.mark.parametrize("options", [["ro"], []], ids=["read-only", "writable"])
+def test_old_heap_mounts_with_every_file_as_it_was(manifest, make_mount, options):
+    assert "only in the log" in manifest["files"] and "removed" not in manifest["files"]
+    assert describe_files(make_mount(options=options)) == manifest["files"]
+
+
+@pytest.mark.unsanitized
+@pytest.mark.parametrize("repaired", [False, True], ids=["replayed", "repaired"])
+def test_old_heaps_pointers_lead_to_blocks_that_can_be_freed(manifest, heap_path, repaired):
+    if repaired:
+        (heap_path / "superblock").unlink()
+        fsck("-y", heap_path, status=1)
+    assert describe_blocks(heap_path) == manifest["blocks"]
+    with contextlib.closing(Library(heap_path)) as library:
+        for number in range(len(BLOCK_SIZES)):
+            library.call("free", library.block(number), library.link(number), None, None, None)
+    assert_clean(heap_path)
+
+
+def test_newer_format_is_refused_untouched_by_a_repair(heap_path):
+    run_case("format", "makes_a_heap_of_the_next_version", heap_path)
+    before = (heap_path / "superblock").read_bytes()
+    assert "newer nvheap" in fsck("-y", heap_path, status=8).stderr
+    assert "newer nvheap" in nvheap("ls", heap_path, status=1).stderr
+    assert (heap_path / "superblock").read_bytes() == before
+
+
+@pytest.mark.parametrize("case", [case for case in c_cases("format") if "pinned" in case])
+def test_format(case, heap_path):
+    run_case("format", case, heap_path)
+
+
+def test_every_field_lies_where_the_manual_says():
+    """So the tables of docs/format.md are what pins the offsets."""
+    documented = {}
+    for line in (ROOT / "docs/format.md").read_text().splitlines():
+        if found := re.match(r"`struct (\w+)`, (\d+) bytes", line):
+            record = found[1]
+            documented[record] = (0, int(found[2]))
+        elif found := re.match(r"\| (\d+) \| (\d+) \| `(\w+)`", line):
+            documented[f"{record}.{found[3]}"] = (int(found[1]), int(found[2]))
+    lines = run(program("format"), "--fields").stdout.splitlines()
+    assert {name: (int(offset), int(size))
+            for name, offset, size in map(str.split, lines)} == documented
+
+
+def test_exported_symbols_are_the_released_ones():
+    lines = run("nm", "--dynamic", "--defined-only", BUILD / "lib/libnvheap.so").stdout
+    assert re.findall(r"^\w+ T (\S+)", lines, re.MULTILINE) == [
+        f"{symbol}@@NVHEAP_0" for symbol in SYMBOLS]
