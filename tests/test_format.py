@@ -11,10 +11,12 @@ from support.fixture import BLOCK_SIZES, Library, describe_blocks, describe_file
 FIXTURES = ["format-1"]
 
 SYMBOLS = """
-    nvh_activate nvh_base nvh_cancel nvh_close nvh_create nvh_errmsg nvh_free nvh_list nvh_lookup
-    nvh_offset nvh_open nvh_persist nvh_pointer nvh_release nvh_remove nvh_reserve nvh_sync
-    nvh_version nvm_abs nvm_activate nvm_activate_id nvm_free nvm_free_id nvm_get_id nvm_initialize
-    nvm_persist nvm_rel nvm_reserve nvm_reserve_id nvm_teardown""".split()
+    nvh_activate nvh_base nvh_cancel nvh_close nvh_create nvh_errmsg nvh_free
+    nvh_group_call nvh_group_end nvh_group_store nvh_group_wrote nvh_list nvh_lookup
+    nvh_offset nvh_open nvh_persist nvh_pointer nvh_release nvh_remove nvh_reserve
+    nvh_scheck nvh_sgroup nvh_swait nvh_sync nvh_version nvm_abs nvm_activate
+    nvm_activate_id nvm_free nvm_free_id nvm_get_id nvm_initialize nvm_persist nvm_rel
+    nvm_reserve nvm_reserve_id nvm_teardown""".split()
 
 
 @pytest.fixture(params=FIXTURES)
@@ -78,7 +80,7 @@ def test_every_field_lies_where_the_manual_says():
             for name, offset, size in map(str.split, lines)} == documented
 
 
-def test_exported_symbols_are_the_released_ones():
+def test_no_released_symbol_is_gone_or_has_changed_its_version():
+    """test_install.py sees to it that nothing but the headers' functions is exported."""
     lines = run("nm", "--dynamic", "--defined-only", BUILD / "lib/libnvheap.so").stdout
-    assert re.findall(r"^\w+ T (\S+)", lines, re.MULTILINE) == [
-        f"{symbol}@@NVHEAP_0" for symbol in SYMBOLS]
+    assert set(SYMBOLS) <= set(re.findall(r"^\w+ T (\w+)@@?NVHEAP_0$", lines, re.MULTILINE))
