@@ -203,6 +203,16 @@ int link_check(struct heap *heap, uint64_t offset)
     return fail(EINVAL, "the link at offset %#zx lies in the heap's own records", (size_t)offset);
 }
 
+int change_store_file(struct change *change, uint64_t file, uint64_t offset, const void *bytes,
+                      size_t length)
+{
+    /* The mark of an earlier direct user outlasts it, and would cost each commit a checkpoint. */
+    bool others = change->stores_to_files;
+    record_put_file_store(change, file, offset, bytes, length);
+    change->stores_to_files = others;
+    return change->error;
+}
+
 int change_link(struct change *change, uint64_t offset, uint64_t value)
 {
     if (change->error || record_fail(change, link_check(change->heap, offset)))

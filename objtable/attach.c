@@ -44,7 +44,8 @@ static int attach_pinned(struct edit *edit, struct attachment *attachment, uint6
 static int begin_attaching(struct edit *edit, struct attachment *attachment)
 {
     const struct object_entry *entry = &attachment->object.entry;
-    if (edit_check(edit, object_check_not_sealing(edit->table, &attachment->object)))
+    if (edit_check(edit, object_check_not_sealing(edit->table, &attachment->object)) &&
+        edit_check(edit, atomic_check_attachable(edit->table, &attachment->object)))
         edit_pin(edit, &attachment->object);
     if (edit->error || (entry->file && !(entry->flags & OBJECT_FIXED) && !edit->pin->attached))
         return edit->error;
@@ -65,7 +66,8 @@ static int attach_guarded(struct objtable *table, struct attachment *attachment,
     int err = edit_lock(&edit);
     if (err)
         return err;
-    if (edit_check(&edit, object_load(table, entry->id, &attachment->object)))
+    if (edit_check(&edit, object_load(table, entry->id, &attachment->object)) &&
+        edit_check(&edit, atomic_check_attachable(table, &attachment->object)))
         edit_pin(&edit, &attachment->object);
     return edit_end(&edit, edit.error ? 0 : attach_pinned(&edit, attachment, status.st_size));
 }

@@ -1,5 +1,5 @@
 /* An object's mode, owner and times, and its extended attributes. */
-#include "objtable/internal.h"
+#include "objtable/stage.h"
 
 #include <string.h>
 #include <sys/xattr.h>
@@ -34,6 +34,9 @@ static int set_attributes(struct edit *edit, uint64_t id, unsigned which,
     if (err)
         return err;
 
+    const struct pin *pin = which & SET_MTIME ? pin_find(edit->table, id) : NULL;
+    if (pin && pin->stage)
+        pin->stage->modified = false; /* or the commit would replace this time */
     if (which & SET_MODE)
         entry->mode = (uint16_t)((entry->mode & S_IFMT) | (values->mode & PERMISSION_BITS));
     if (which & SET_UID)
@@ -54,17 +57,14 @@ int objtable_set_attributes(struct objtable *table, uint64_t id, unsigned which,
     return err ? err : edit_end(&edit, set_attributes(&edit, id, which, values, info));
 }
 
-static int find_xattr(struct objtable *table, uint64_t id, const char *text, struct object *object,
+static int find_xattr(struct objtable *table, const struct object *object, const char *text,
                       struct name *name)
 {
     if (!*text || strnlen(text, OBJECT_NAME_MAX + 1) > OBJECT_NAME_MAX)
         return fail(ERANGE, "an attribute's name must have 1 to %d bytes", OBJECT_NAME_MAX);
-    int err = object_load(table, id, object);
-    if (err)
-        return err;
     if (object->entry.attribute_bytes || !object->offset)
-        return name_find(table, KIND_ATTRIBUTE, id, text, name);
-    name_prepare(table, KIND_ATTRIBUTE, id, text, name);
+        return name_find(table, KIND_ATTRIBUTE, object->entry.id, text, name);
+    name_prepare(table, KIND_ATTRIBUTE, object->entry.id, text, name);
     return 0;
 }
 
@@ -78,7 +78,9 @@ static ssize_t get_xattr(struct objtable *table, uint64_t id, const char *text, 
 {
     struct object object;
     struct name name;
-    int err = find_xattr(table, id, text, &object, &name);
+    int err = object_load(table, id, &object);
+    if (!err)
+        err = find_xattr(table, &object, text, &name);
     if (err || !name.offset)
         return err ? err : absent(text);
     if (size && size < name.record.value_length)
@@ -141,16 +143,15 @@ ssize_t objtable_listxattr(struct objtable *table, uint64_t id, char *names, siz
     return length;
 }
 
-static int set_xattr(struct edit *edit, uint64_t id, const char *text, const void *value,
-                     size_t size, int flags)
+int attribute_set(struct edit *edit, struct object *object, const char *text, const void *value,
+                  size_t size, int flags)
 {
-    struct object object;
     struct name name;
     if (flags & ~(XATTR_CREATE | XATTR_REPLACE))
         return fail(EINVAL, "attribute flags %#x are not supported", (unsigned)flags);
     if (size > ATTRIBUTE_VALUE_MAX)
         return fail(E2BIG, "an attribute holds at most %u bytes", ATTRIBUTE_VALUE_MAX);
-    int err = find_xattr(edit->table, id, text, &object, &name);
+    int err = find_xattr(edit->table, object, text, &name);
     if (err)
         return err;
     if (name.offset && (flags & XATTR_CREATE))
@@ -158,15 +159,15 @@ static int set_xattr(struct edit *edit, uint64_t id, const char *text, const voi
     if (!name.offset && (flags & XATTR_REPLACE))
         return absent(text);
     if (!name.offset)
-        object.entry.attribute_bytes += name.record.name_length + 1U;
-    if (object.entry.attribute_bytes > ATTRIBUTE_NAMES_MAX)
+        object->entry.attribute_bytes += name.record.name_length + 1U;
+    if (object->entry.attribute_bytes > ATTRIBUTE_NAMES_MAX)
         return fail(ENOSPC, "the names of an object's attributes take at most %u bytes",
                     ATTRIBUTE_NAMES_MAX);
 
     name.record.value_length = (uint32_t)size;
     name_store(edit, KIND_ATTRIBUTE, &name, value);
-    object_touch(edit, &object, TOUCH_CHANGED);
-    object_store(edit, &object);
+    object_touch(edit, object, TOUCH_CHANGED);
+    object_store(edit, object);
     return 0;
 }
 
@@ -174,29 +175,36 @@ int objtable_setxattr(struct objtable *table, uint64_t id, const char *name, con
                       size_t size, int flags)
 {
     struct edit edit;
+    struct object object;
     int err = edit_begin(&edit, table);
-    return err ? err : edit_end(&edit, set_xattr(&edit, id, name, value, size, flags));
+    if (err)
+        return err;
+    err = object_load(table, id, &object);
+    return edit_end(&edit, err ? err : attribute_set(&edit, &object, name, value, size, flags));
 }
 
-static int remove_xattr(struct edit *edit, uint64_t id, const char *text)
+int attribute_remove(struct edit *edit, struct object *object, const char *text)
 {
-    struct object object;
     struct name name;
-    int err = find_xattr(edit->table, id, text, &object, &name);
+    int err = find_xattr(edit->table, object, text, &name);
     if (err || !name.offset)
         return err ? err : absent(text);
 
     name_drop(edit, KIND_ATTRIBUTE, name_item(&name));
-    object.entry.attribute_bytes -=
-        (uint32_t)smaller(object.entry.attribute_bytes, name.record.name_length + 1U);
-    object_touch(edit, &object, TOUCH_CHANGED);
-    object_store(edit, &object);
+    object->entry.attribute_bytes -=
+        (uint32_t)smaller(object->entry.attribute_bytes, name.record.name_length + 1U);
+    object_touch(edit, object, TOUCH_CHANGED);
+    object_store(edit, object);
     return 0;
 }
 
 int objtable_removexattr(struct objtable *table, uint64_t id, const char *name)
 {
     struct edit edit;
+    struct object object;
     int err = edit_begin(&edit, table);
-    return err ? err : edit_end(&edit, remove_xattr(&edit, id, name));
+    if (err)
+        return err;
+    err = object_load(table, id, &object);
+    return edit_end(&edit, err ? err : attribute_remove(&edit, &object, name));
 }

@@ -1,6 +1,6 @@
 /* Reading, writing and syncing an object's data in either home. A backing file is used after the
  * lock is released, under a pin of the call's own that keeps its descriptor open. */
-#include "objtable/internal.h"
+#include "objtable/stage.h"
 
 #include <string.h>
 #include <unistd.h>
@@ -23,12 +23,20 @@ int object_check_not_sealing(struct objtable *table, const struct object *object
                         : fail(EBUSY, "object %" PRIu64 " is being sealed", object->entry.id);
 }
 
-int object_check_changeable(struct objtable *table, const struct object *object)
+int object_check_unsealed(struct objtable *table, const struct object *object)
 {
     int err = object_check_regular(object);
     if (!err && (object->entry.flags & OBJECT_SEALED))
         return fail(EPERM, "object %" PRIu64 " is sealed", object->entry.id);
     return err ? err : object_check_not_sealing(table, object);
+}
+
+int object_check_changeable(struct objtable *table, const struct object *object)
+{
+    int err = object_check_unsealed(table, object);
+    if (!err && (object->entry.flags & (OBJECT_ATOMIC | OBJECT_LIVE)) == OBJECT_ATOMIC)
+        return fail(EBUSY, "only its writer can change atomic object %" PRIu64, object->entry.id);
+    return err;
 }
 
 int object_check_movable(struct objtable *table, const struct object *object)
@@ -161,12 +169,18 @@ static ssize_t read_file(struct objtable *table, const struct reading *reading, 
     }
     int err = done < length && !live ? check_early_end(table, entry->id, offset + done) : 0;
     heap_file_patch(table->heap, entry->file, offset, buffer, done);
+    if (!err)
+        err = atomic_overlay(table, entry, buffer, done, offset);
     return err ? err : (ssize_t)done;
 }
 
 ssize_t objtable_read(struct objtable *table, uint64_t id, void *buffer, size_t length,
                       uint64_t offset)
 {
+    struct stage *stage = stage_enter(table, id, false);
+    if (stage)
+        return stage_read(stage, buffer, length, offset);
+
     struct reading reading;
     int err = begin_reading(table, id, &reading);
     if (err)
@@ -184,7 +198,7 @@ static off_t seek(const struct reading *reading, uint64_t offset, int whence)
         return fail(EINVAL, "only data and holes can be sought");
 
     off_t found = (off_t)(whence == SEEK_DATA ? offset : limit);
-    if (offset < limit && reading->fd >= 0)
+    if (offset < limit && reading->fd >= 0 && !entry->journal)
         found = lseek(reading->fd, (off_t)offset, whence);
     if (offset >= limit || (whence == SEEK_DATA && found >= (off_t)limit))
         return fail(ENXIO, "object %" PRIu64 " has no more data", entry->id);
@@ -263,6 +277,9 @@ int objtable_write(struct objtable *table, uint64_t id, const void *bytes, size_
 {
     if (offset > OBJECT_MAX_SIZE || length > OBJECT_MAX_SIZE - offset)
         return fail(EFBIG, "an object holds at most %" PRIu64 " bytes", OBJECT_MAX_SIZE);
+    struct stage *stage = stage_enter(table, id, true);
+    if (stage)
+        return stage_write(stage, bytes, length, offset);
 
     bool retried = false;
     int err;

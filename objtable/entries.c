@@ -1,5 +1,5 @@
 /* Reads and writes an object's entry and header, and gets round damage on the way to them. */
-#include "objtable/internal.h"
+#include "objtable/stage.h"
 
 #define STAT_BLOCK_SIZE 512U
 
@@ -166,6 +166,9 @@ void object_describe(struct objtable *table, const struct object *object, struct
         disk_bytes = (uint64_t)status.st_blocks * STAT_BLOCK_SIZE;
         live_absorb(&entry, &status);
     }
+    const struct pin *pin = entry.flags & OBJECT_ATOMIC ? pin_find(table, entry.id) : NULL;
+    if (pin && pin->stage)
+        entry.size = pin->stage->size;
     *info = (struct object_info){
         .id = entry.id,
         .parent = entry.parent,

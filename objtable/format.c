@@ -39,10 +39,12 @@ bool counters_valid(const struct table_counters *counters, uint64_t seed, uint64
 
 static bool home_valid(const struct object_header *header)
 {
-    const unsigned file_flags = OBJECT_MAPPABLE | OBJECT_FIXED | OBJECT_SEALED;
+    const unsigned file_flags = OBJECT_MAPPABLE | OBJECT_FIXED | OBJECT_SEALED | OBJECT_ATOMIC;
     bool fixed = header->flags & OBJECT_FIXED;
 
     if ((header->flags & file_flags) && !S_ISREG(header->mode))
+        return false;
+    if ((header->flags & OBJECT_ATOMIC) && (fixed || !(header->flags & OBJECT_MAPPABLE)))
         return false;
     if (header->fixed_size > (fixed ? header->size : 0))
         return false;
@@ -88,6 +90,9 @@ void object_entry_seal(struct object_entry *entry, uint64_t seed, uint64_t offse
 bool object_entry_valid(const struct object_entry *entry, uint64_t seed, uint64_t offset)
 {
     if (entry->checksum != table_checksum(entry, sizeof *entry, KIND_ENTRY, seed, offset))
+        return false;
+
+    if (entry->journal && (entry->flags & (OBJECT_ATOMIC | OBJECT_LIVE)) != OBJECT_ATOMIC)
         return false;
 
     struct object_header header = header_fields(entry);

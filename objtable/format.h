@@ -66,7 +66,9 @@ struct object_entry {
     uint64_t next_nameless, previous_nameless; /* ids, or 0 */
     uint32_t attribute_bytes;                  /* its attributes' names, each with a terminator */
     uint32_t unused_type;
-    uint64_t unused[4];
+    uint64_t journal;    /* of an atomic object: the file with a commit that is not yet copied in */
+    uint64_t journal_of; /* of a nameless object whose file is a journal: the atomic object's id */
+    uint64_t unused[2];
 };
 static_assert(sizeof(struct object_entry) == 3 * LINE_SIZE, "on-media size");
 

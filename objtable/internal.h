@@ -21,7 +21,8 @@ struct objtable {
     _Atomic uint64_t ticket; /* the lease that holds the pins */
     uint64_t root_entry;     /* its offset, once it has been found */
     void *pins_by_id, *pins_by_pointer;
-    int parting_fd; /* closed after the lock is released, since a last close may free much */
+    atomic_int stages; /* open in this process */
+    int parting_fd;    /* closed after the lock is released, since a last close may free much */
 };
 
 /* An entry as read. */
@@ -192,6 +193,7 @@ int link_remove(struct edit *edit, const struct name *name, struct object *objec
 /* Ids with these bits are pinned for a meaning of their own. */
 #define PIN_HELD (UINT64_C(1) << 62)    /* a read-only opener points to it */
 #define PIN_SEALING (UINT64_C(1) << 61) /* its checksum is being taken */
+#define PIN_STAGING (UINT64_C(1) << 60) /* it is atomic, and has a writer */
 
 struct pin {
     uint64_t id;
@@ -200,6 +202,7 @@ struct pin {
     uint64_t attached; /* of which these */
     int fd;            /* the backing file; never kept for attachments alone */
     atomic_bool exposed;
+    struct stage *stage;
     /* While it is attached: */
     char *pointer;
     uint64_t size;
@@ -281,6 +284,9 @@ void backing_unguard(int fd);
 int object_check_regular(const struct object *object);
 
 /* EPERM if it is sealed, and EBUSY if it is being sealed. */
+int object_check_unsealed(struct objtable *table, const struct object *object);
+
+/* The same, and EBUSY if only a commit may change it. */
 int object_check_changeable(struct objtable *table, const struct object *object);
 int object_check_not_sealing(struct objtable *table, const struct object *object);
 
@@ -292,5 +298,31 @@ int edit_open_file(struct edit *edit, struct object *object);
 
 /* Without the lock: drops the pin of an edit that succeeded, and returns the first error. */
 int unpin_after(struct objtable *table, uint64_t id, int err);
+
+/* ---- attributes.c. Both store the object. */
+
+int attribute_set(struct edit *edit, struct object *object, const char *text, const void *value,
+                  size_t size, int flags);
+int attribute_remove(struct edit *edit, struct object *object, const char *text);
+
+/* ---- atomic.c */
+
+/* EBUSY if it has a writer. */
+int atomic_check_idle(struct objtable *table, uint64_t id);
+int atomic_check_attachable(struct objtable *table, const struct object *object);
+
+/* Before a journal's holder is freed: finishes what its writer began. Returns 0, an error, or
+ * pinners if the journal must stay. */
+int atomic_release_journal(struct edit *edit, const struct object *holder);
+int atomic_forget_journal(struct edit *edit, uint64_t id);
+
+/* The rest need no lock. Tidying copies in any journal, and trims. */
+int atomic_trim_file(struct objtable *table, uint64_t file, int fd, uint64_t size);
+int atomic_tidy_file(struct objtable *table, const struct object_entry *entry, int fd);
+
+/* Lay an unfinished commit over bytes read from the file, or over a private mapping of it. */
+int atomic_overlay(struct objtable *table, const struct object_entry *entry, void *bytes,
+                   size_t length, uint64_t offset);
+int atomic_patch_mapping(struct objtable *table, const struct object_entry *entry, void *pages);
 
 #endif

@@ -162,6 +162,8 @@ static int strip_attributes(struct edit *edit, struct object *object)
 static int collect(struct edit *edit, struct object *object)
 {
     int pinners = heap_pinners(edit->table->heap, object->entry.id);
+    if (!pinners && object->entry.journal_of)
+        pinners = atomic_release_journal(edit, object);
     if (pinners)
         return pinners;
     if (object->entry.attribute_bytes)

@@ -138,7 +138,7 @@ static int settle(struct edit *edit, uint64_t id, struct stat *synced, uint64_t 
         /* The entry cannot hold such sizes, which only stores past our checks can make. */
         if (size > OBJECT_MAX_SIZE || size < entry->fixed_size)
             return 0;
-        if (size != entry->size &&
+        if ((size != entry->size || (entry->flags & OBJECT_ATOMIC)) &&
             (status.st_size != synced->st_size || !same_time(status.st_mtim, synced->st_mtim))) {
             *synced = status;
             *file = entry->file;

@@ -34,19 +34,21 @@ static int map_apart(struct objtable *table, struct pin *pin, const struct objec
     if (fd < 0)
         return fd;
 
+    bool atomic = (object->entry.flags & (OBJECT_ATOMIC | OBJECT_LIVE)) == OBJECT_ATOMIC;
+    int flags = atomic ? MAP_PRIVATE | MAP_NORESERVE : MAP_SHARED;
     struct stat status;
     int err = 0;
     if (fstat(fd, &status))
         err = fail_errno("cannot examine the file of object %" PRIu64, pin->id);
     else if ((uint64_t)status.st_size < pin->size)
         err = fail(EUCLEAN, "the file of object %" PRIu64 " is short; run nvheap-fsck", pin->id);
-    else if ((pin->pointer = mmap(NULL, window_span(pin->size), PROT_READ, MAP_SHARED, fd, 0)) ==
+    else if ((pin->pointer = mmap(NULL, window_span(pin->size), PROT_READ, flags, fd, 0)) ==
              MAP_FAILED)
         err = fail_errno("cannot map object %" PRIu64, pin->id);
     else
         pin->mapped = MAPPED_APART;
     close(fd);
-    return err;
+    return err || !atomic ? err : atomic_patch_mapping(table, &object->entry, pin->pointer);
 }
 
 static int map_in_window(struct objtable *table, struct pin *pin, const struct object *object)

@@ -33,6 +33,8 @@ enum {
     OBJECT_DIRECT = 1 << 3,
     /* Its data has a recorded checksum, and changing it is EPERM. */
     OBJECT_SEALED = 1 << 4,
+    /* It is mappable, never fixed, and changes only by the commits of atomic.h. */
+    OBJECT_ATOMIC = 1 << 5,
 };
 
 struct object_info {
@@ -136,7 +138,8 @@ enum { SET_MODE = 1, SET_UID = 2, SET_GID = 4, SET_ATIME = 8, SET_MTIME = 16 };
 int objtable_set_attributes(struct objtable *table, uint64_t id, unsigned which,
                             const struct object_info *values, struct object_info *info);
 
-/* As the system calls of these names, for any namespace. */
+/* As the system calls of these names, for any namespace. ATOMIC_ATTRIBUTE is set and removed
+ * through atomic.h instead. */
 ssize_t objtable_getxattr(struct objtable *table, uint64_t id, const char *name, void *value,
                           size_t size);
 ssize_t objtable_listxattr(struct objtable *table, uint64_t id, char *names, size_t size);

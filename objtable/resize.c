@@ -1,6 +1,6 @@
 /* Resizing and fallocate. Either may take long on a backing file, so that is done under the file's
  * own guard rather than the table lock. */
-#include "objtable/internal.h"
+#include "objtable/stage.h"
 
 #include <fcntl.h>
 
@@ -114,6 +114,11 @@ static int carry_out(struct objtable *table, const struct request *request)
 {
     if (request->end > OBJECT_MAX_SIZE || request->end < request->offset)
         return fail(EFBIG, "an object holds at most %" PRIu64 " bytes", OBJECT_MAX_SIZE);
+    struct stage *stage = stage_enter(table, request->id, true);
+    if (stage)
+        return request->resize
+                   ? stage_resize(stage, request->end, request->sparse)
+                   : stage_allocate(stage, request->mode, request->offset, request->end);
 
     bool retried = false;
     int err;

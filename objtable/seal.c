@@ -36,7 +36,7 @@ static int begin_sealing(struct edit *edit, uint64_t id)
     if (err || (object.entry.flags & OBJECT_SEALED))
         return err;
 
-    int users = heap_pinners(heap, id);
+    int users = object.entry.journal ? 1 : heap_pinners(heap, id);
     if (!users && object.entry.file)
         users = heap_file_in_use(heap, object.entry.file);
     if (users)
