@@ -8,6 +8,7 @@
 #include "heap/chunk.h"
 #include "heap/log.h"
 #include "heap/record.h"
+#include "heap/view.h"
 
 #define MAX_ARENAS 16
 
@@ -146,7 +147,8 @@ static int reserve(struct heap *heap, enum block_kind kind, uint64_t size, bool 
     return err;
 }
 
-int heap_reserve(struct heap *heap, enum block_kind kind, uint64_t size, uint64_t *offset)
+static int reserve_anywhere(struct heap *heap, enum block_kind kind, uint64_t size,
+                            uint64_t *offset)
 {
     int err = heap_enter_to_write(heap);
     if (err)
@@ -166,6 +168,14 @@ int heap_reserve(struct heap *heap, enum block_kind kind, uint64_t size, uint64_
     err = heap_trim(heap);
     if (!err && (err = reserve(heap, kind, size, true, offset)))
         (void)chunks_reclaim(heap); /* what the attempt took */
+    return err;
+}
+
+int heap_reserve(struct heap *heap, enum block_kind kind, uint64_t size, uint64_t *offset)
+{
+    int err = reserve_anywhere(heap, kind, size, offset);
+    if (!err && heap->watcher)
+        view_changes_hands(heap, kind, *offset, size);
     return err;
 }
 
@@ -265,6 +275,10 @@ int heap_cancel(struct heap *heap, uint64_t offset)
     int err = heap_enter(heap);
     if (err)
         return err;
+    struct place place;
+    if (heap->watcher && arena_find(heap, offset, &place) && place.reserved &&
+        place.block.offset == offset)
+        view_changes_hands(heap, place.block.kind, offset, place.block.size);
     if (!end_reservation(heap, offset, false, 0))
         return fail(EINVAL, "offset %#zx is not a block that this process has reserved",
                     (size_t)offset);

@@ -64,6 +64,7 @@ int heap_file_unmap(struct heap *heap, uint64_t offset);
 struct file_mapping {
     uint64_t file, offset, size;
     bool writable;
+    char *store_view; /* where the library stores, if the program's view may be protected */
 };
 
 /* Finds this process's mapping that holds the byte at `offset`. */

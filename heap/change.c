@@ -8,6 +8,7 @@
 #include "heap/log.h"
 #include "heap/overlay.h"
 #include "heap/record.h"
+#include "heap/view.h"
 
 /* Data up to this size travels in the record. Beyond it, a sync or fence of its own costs less. */
 #define TRAVEL_LIMIT_DISK ((UINT64_C(64) << 10) + LINE_SIZE)
@@ -117,6 +118,8 @@ int change_free(struct change *change, enum block_kind kind, uint64_t offset)
                                         "cancel it instead",
                                         (size_t)offset));
 
+    if (change->heap->watcher)
+        view_changes_hands(change->heap, kind, offset, place.block.size);
     if (place.header.type != HEADER_RUN)
         record_erase_header(change, place.extent);
     return put_state(change, &place, false);

@@ -2,6 +2,7 @@
 #include "heap/arena.h"
 #include "heap/log.h"
 #include "heap/map.h"
+#include "heap/view.h"
 
 bool place_locate(struct place *place, uint64_t offset)
 {
@@ -109,6 +110,42 @@ int heap_find(struct heap *heap, uint64_t offset, struct block *block)
     if (!err)
         *block = place.block;
     return err;
+}
+
+/* ---- Whose a byte is */
+
+static bool in_program_data(const struct block *block, uint64_t offset)
+{
+    return block->kind == KIND_ANONYMOUS ||
+           (block->kind == KIND_OBJECT && offset >= block->offset + LINE_SIZE);
+}
+
+bool view_is_metadata(const struct heap *heap, uint64_t offset)
+{
+    if (offset < FIXED_AREA_END)
+        return true;
+    if (!heap_contains(heap, offset, 1))
+        return false;
+    if (offset % CHUNK_SIZE < BLOCK_SIZE) {
+        unsigned state = chunk_state(heap, (uint32_t)(offset / CHUNK_SIZE));
+        if (state == UNIT_DIVIDED || state == UNIT_WHOLE)
+            return true;
+    }
+    struct place place = {0};
+    int err = find_active(heap, offset, &place);
+    if (err == -EUCLEAN || !place.extent)
+        return false;
+    return !kind_holds_data(place.header.kind) || offset < place.extent + LINE_SIZE ||
+           (!err && !in_program_data(&place.block, offset));
+}
+
+/* Reservations are looked at first, so that a block on its way to being active is not missed. */
+bool view_is_data(struct heap *heap, uint64_t offset)
+{
+    struct place place;
+    int err =
+        arena_find(heap, offset, &place) && place.reserved ? 0 : find_active(heap, offset, &place);
+    return err ? err == -EUCLEAN : in_program_data(&place.block, offset);
 }
 
 /* ---- Walking */

@@ -190,6 +190,8 @@ void space_destroy(struct heap *heap)
         (void)munmap(heap->held, held_bytes(heap));
     if (heap->log)
         (void)munmap(heap->log, LOG_SIZE);
+    if (heap->store_view)
+        (void)munmap(heap->store_view, heap->reach * CHUNK_SIZE);
     if (heap->range)
         (void)munmap(heap->range, heap->range_size);
 }

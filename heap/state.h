@@ -11,12 +11,16 @@
 struct arena;
 struct held_chunk;
 struct pin;
+struct view_watcher;
 
 struct heap {
     struct media media;
     struct shared *shared;
     char *base;
-    char *store_base; /* the chunk file, writable: a second mapping if `base` is read-only */
+    /* The chunk file, writable: a second mapping if `base` is read-only or may be protected. */
+    char *_Atomic store_base;
+    char *store_view; /* that mapping, if it lies outside `range` */
+    struct view_watcher *_Atomic watcher;
     char *log;
     uint64_t seed;
     uint64_t ticket;

@@ -9,6 +9,7 @@
 
 #include "heap/files.h"
 #include "heap/space.h"
+#include "heap/view.h"
 
 uint64_t heap_window_size(const struct heap *heap)
 {
@@ -89,11 +90,19 @@ static int map_file(struct heap *heap, const struct file_mapping *mapping)
     return err;
 }
 
+static void free_mapping(void *item)
+{
+    struct file_mapping *mapping = item;
+    if (mapping->store_view)
+        (void)munmap(mapping->store_view, mapping->size);
+    free(mapping);
+}
+
 static void forget(struct heap *heap, struct file_mapping *mapping)
 {
     tdelete(mapping, &heap->mappings_by_offset, compare_offsets);
     tdelete(mapping, &heap->mappings_by_file, compare_files);
-    free(mapping);
+    free_mapping(mapping);
 }
 
 static int add_mapping(struct heap *heap, struct file_mapping wanted)
@@ -123,7 +132,7 @@ int heap_file_map(struct heap *heap, uint64_t file, uint64_t offset, uint64_t si
                     "process reserved %zu MiB (see NVHEAP_ADDRESS_SPACE)",
                     (size_t)(depth >> 20), (size_t)(heap->window_size >> 20));
     pthread_mutex_lock(&heap->window_lock);
-    int err = add_mapping(heap, (struct file_mapping){file, offset, size, writable});
+    int err = add_mapping(heap, (struct file_mapping){file, offset, size, writable, NULL});
     pthread_mutex_unlock(&heap->window_lock);
     return err;
 }
@@ -151,6 +160,34 @@ bool heap_file_mapped(struct heap *heap, uint64_t offset, struct file_mapping *m
         *mapping = *found;
     pthread_mutex_unlock(&heap->window_lock);
     return found != NULL;
+}
+
+static int map_store_view(struct heap *heap, struct file_mapping *mapping)
+{
+    int fd = heap_file_open(heap, mapping->file, O_RDWR);
+    if (fd < 0)
+        return fd;
+    int err = 0;
+    void *view = mmap(NULL, mapping->size, PROT_READ | PROT_WRITE, space_shared_flags(heap), fd, 0);
+    if (view == MAP_FAILED)
+        err = fail_errno("cannot map the object a second time, as protection needs");
+    else
+        mapping->store_view = view;
+    file_close(&fd);
+    return err;
+}
+
+int view_split_file(struct heap *heap, uint64_t offset)
+{
+    pthread_mutex_lock(&heap->window_lock);
+    struct file_mapping *mapping = find_range(heap, offset, 1);
+    int err = 0;
+    if (!mapping)
+        err = fail(EINVAL, "no object is mapped at that address");
+    else if (!mapping->store_view)
+        err = map_store_view(heap, mapping);
+    pthread_mutex_unlock(&heap->window_lock);
+    return err;
 }
 
 /* A mapping, not a write, so that a link is stored atomically. Out of mappings, a write will do. */
@@ -183,8 +220,10 @@ int window_store(struct heap *heap, uint64_t file, uint64_t offset, const void *
     pthread_mutex_lock(&heap->window_lock);
     const struct file_mapping *mapping = find_file(heap, file);
     bool mapped = mapping && mapping->writable && offset + length <= mapping->size;
-    if (mapped)
-        media_store(file, offset, address_of(heap, mapping) + offset, bytes, length);
+    if (mapped) {
+        char *view = mapping->store_view ? mapping->store_view : address_of(heap, mapping);
+        media_store(file, offset, view + offset, bytes, length);
+    }
     pthread_mutex_unlock(&heap->window_lock);
     return mapped || heap->media.scratch ? 0 : store_unmapped(heap, file, offset, bytes, length);
 }
@@ -230,5 +269,5 @@ static void keep(void *mapping)
 void window_destroy(struct heap *heap)
 {
     tdestroy(heap->mappings_by_file, keep);
-    tdestroy(heap->mappings_by_offset, free);
+    tdestroy(heap->mappings_by_offset, free_mapping);
 }

@@ -242,9 +242,11 @@ int window_find(struct objtable *table, uint64_t address, struct object *object)
 
 /* ---- packed.c */
 
+/* Where the library reads and stores it. Programs are given the same offset from heap_base(). */
 static inline char *packed_data(const struct objtable *table, const struct object *object)
 {
-    return heap_base(table->heap) + object->entry.header + LINE_SIZE;
+    return (heap_writable(table->heap) ? heap_store_base(table->heap) : heap_base(table->heap)) +
+           object->entry.header + LINE_SIZE;
 }
 
 /* Each leaves the object to be stored. NULL `bytes` are zeros. */

@@ -6,6 +6,8 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
+#include "heap/view.h"
+
 static atomic_size_t mappings;
 
 size_t objtable_mappings(void)
@@ -102,9 +104,11 @@ static int map(struct objtable *table, struct pin *pin, const struct object *obj
     if (entry->file && -entry->address > heap_window_size(table->heap))
         return fail(ENOMEM, "object %" PRIu64 " lies beyond this process's address space", pin->id);
 
-    pin->pointer =
-        entry->file ? heap_base(table->heap) + (int64_t)entry->address : packed_data(table, object);
+    pin->pointer = heap_base(table->heap) +
+                   (int64_t)(entry->file ? entry->address : entry->header + LINE_SIZE);
     evict_stale(table, pin->pointer);
+    if (!entry->file)
+        view_changes_hands(table->heap, KIND_OBJECT, entry->header + LINE_SIZE, pin->size);
     return entry->file ? map_in_window(table, pin, object) : 0;
 }
 
@@ -131,5 +135,8 @@ void pin_detach(struct objtable *table, struct pin *pin)
     if (--pin->attached)
         return;
     tdelete(pin, &table->pins_by_pointer, compare_pointers);
+    if (pin->mapped != MAPPED_APART)
+        view_changes_hands(table->heap, KIND_OBJECT,
+                           (uint64_t)(pin->pointer - heap_base(table->heap)), pin->size);
     unmap(table, pin);
 }
