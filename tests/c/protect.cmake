@@ -1,0 +1,1 @@
+target_link_options(test_protect PRIVATE LINKER:--wrap=mprotect)
