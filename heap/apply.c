@@ -15,35 +15,6 @@ static uint32_t target_block(const struct log_entry *entry)
     return (uint32_t)(entry->target % CHUNK_SIZE / BLOCK_SIZE);
 }
 
-bool entry_range(const struct log_entry *entry, uint64_t *offset, uint64_t *length)
-{
-    uint64_t map = CHUNK_MAP_OFFSET;
-    uint64_t first = target_chunk(entry);
-    switch (entry->type) {
-    case ENTRY_STORE:
-    case ENTRY_PUBLISH:
-        *offset = entry->target;
-        *length = entry->count;
-        return true;
-    case ENTRY_SLOT:
-        *offset = slot_word_position(entry->target, entry->count / RUN_WORD_SLOTS);
-        *length = sizeof(uint64_t);
-        return true;
-    case ENTRY_BLOCKS:
-        map = first * CHUNK_SIZE + BLOCK_MAP_OFFSET;
-        first = target_block(entry);
-        break;
-    case ENTRY_CHUNKS:
-        break;
-    default:
-        return false;
-    }
-    uint64_t words = (first + entry->count - 1) / MAP_WORD_UNITS - first / MAP_WORD_UNITS + 1;
-    *offset = map + first / MAP_WORD_UNITS * sizeof(uint64_t);
-    *length = words * sizeof(uint64_t);
-    return true;
-}
-
 void entry_redo(struct heap *heap, const struct log_entry *entry)
 {
     uint32_t bit = 1U << entry->count % RUN_WORD_SLOTS;
@@ -138,6 +109,7 @@ static int apply_entry(struct heap *heap, const struct log_entry *entry)
 
 int record_apply(struct heap *heap, const struct log_record *record)
 {
+    record = record_contents(heap, record);
     for (const struct log_entry *entry = NULL; (entry = record_next(record, entry));) {
         int err = apply_entry(heap, entry);
         if (err)

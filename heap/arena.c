@@ -230,8 +230,8 @@ bool arena_find(struct heap *heap, uint64_t offset, struct place *place)
     bool found =
         extent &&
         (place->reserved ||
-         (!log_applied(heap, held->pending) &&
-          !(extent->available[place->slot / RUN_WORD_SLOTS] >> place->slot % RUN_WORD_SLOTS & 1)));
+         (!log_applied(heap, extent->pending) &&
+          extent->activated[place->slot / RUN_WORD_SLOTS] >> place->slot % RUN_WORD_SLOTS & 1));
     pthread_mutex_unlock(&arena->lock);
     return found;
 }
@@ -252,6 +252,10 @@ static bool end_reservation(struct heap *heap, uint64_t offset, bool activated, 
         extent->reserved[word] &= ~bit;
         held->reservations--;
         if (activated) {
+            if (log_applied(heap, extent->pending))
+                memset(extent->activated, 0, sizeof extent->activated);
+            extent->activated[word] |= bit;
+            extent->pending = position > extent->pending ? position : extent->pending;
             held->pending = position > held->pending ? position : held->pending;
         } else if (extent->type == HEADER_RUN) {
             extent->available[word] |= bit;

@@ -27,6 +27,8 @@ struct extent {
     LIST_ENTRY(extent) link; /* in its pool, while a slot is available */
     uint64_t offset;
     uint32_t available[RUN_WORDS], reserved[RUN_WORDS];
+    uint32_t activated[RUN_WORDS]; /* slots that are in use in place only from... */
+    uint64_t pending;              /* ...this log position on */
     uint32_t size;
     uint16_t blocks, slots;
     uint8_t type; /* enum header_type, or 0 if there is no such extent */
@@ -82,7 +84,7 @@ bool place_locate(struct place *place, uint64_t offset);
 /* Finds the active block that holds a byte, by the medium alone. EINVAL or EUCLEAN if none. */
 int place_find_active(struct heap *heap, uint64_t offset, struct place *place);
 
-/* The same, for a block that may also be reserved here, or the table's and not yet in place. */
+/* The same, for a block that may also be reserved here, or not yet in place. */
 int place_find(struct heap *heap, uint64_t offset, struct place *place);
 
 /* ---- arena.c */
@@ -102,8 +104,8 @@ void arenas_release(struct heap *heap, bool all);
 
 void arena_release_if_empty(struct heap *heap, uint32_t chunk);
 
-/* Finds the block that holds a byte, if this process has reserved it, or if it may be in a commit
- * of this process that is not in place yet. */
+/* Finds the block that holds a byte, if this process has reserved it, or has activated it by a
+ * commit that is not in place yet. */
 bool arena_find(struct heap *heap, uint64_t offset, struct place *place);
 
 /* Ends a reservation whose activation is in place at `position`. */

@@ -235,7 +235,7 @@ int change_publish(struct change *change, uint64_t offset, uint64_t length)
     if (mode == LOG_PROCESS)
         return 0;
     if (length > (mode == LOG_DISK ? TRAVEL_LIMIT_DISK : TRAVEL_LIMIT_PMEM) ||
-        change->length + length > CHANGE_MAX_BYTES - TRAVEL_MARGIN)
+        (!change->may_spill && change->length + length > CHANGE_MAX_BYTES - TRAVEL_MARGIN))
         return record_fail(change, persist_range(heap, "publish", MEDIA_CHUNKS, offset,
                                                  heap->store_base + offset, length));
     return record_put(

@@ -15,12 +15,13 @@
 
 /* The most that one change can log; more is E2BIG. */
 #define CHANGE_MAX_BYTES LOG_LANE_SIZE
+#define CHANGE_MAX_SPILL_BYTES (UINT64_C(3100) << 20)
 
 /* Its fields belong to change.c. It must not be copied. */
 struct change {
     struct heap *heap;
     int error;
-    bool wrote_table, stores_to_files;
+    bool wrote_table, stores_to_files, may_spill;
     uint32_t length, capacity;
     uint32_t block_count, block_capacity;
     char *record;
@@ -33,6 +34,13 @@ struct change {
 };
 
 void change_begin(struct change *change, struct heap *heap);
+
+/* Raises the limit to CHANGE_MAX_SPILL_BYTES. A change that needs it takes that much free space for
+ * a moment, is always committed durably, and costs four syncs. */
+static inline void change_allow_spill(struct change *change)
+{
+    change->may_spill = true;
+}
 
 /* Activates a block that this process reserved, and describes it. If the change aborts, the block
  * stays reserved. Its contents are the caller's to write or publish. */

@@ -21,6 +21,9 @@ void log_note_touched(struct heap *heap, const struct log_record *record)
 {
     struct filter *touched = &heap->shared->touched;
     uint32_t stamp = (uint32_t)heap->shared->epoch;
+    if (record_spill(record))
+        heap->shared->spill_epoch = heap->shared->epoch;
+    record = record_contents(heap, record);
     for (const struct log_entry *entry = NULL; (entry = record_next(record, entry));) {
         uint64_t file = MEDIA_CHUNKS;
         if (entry->type == ENTRY_FILE_STORE) {
@@ -74,6 +77,13 @@ int persist_range(struct heap *heap, const char *site, uint64_t file, uint64_t o
     return media_persist(&heap->media, site, file, offset, address, length);
 }
 
+int log_retire_spills(struct heap *heap)
+{
+    uint64_t epoch = heap->shared->epoch;
+    int result = epoch && heap->shared->spill_epoch == epoch ? log_checkpoint(heap, epoch) : 0;
+    return result < 0 ? media_stop(&heap->media, result) : 0;
+}
+
 /* ---- Checkpoints */
 
 #define RECENT_FILES 64
@@ -110,8 +120,9 @@ static int make_records_redundant(struct heap *heap)
                               log_position(shared->epoch, offset)))
                 return media_stop(&heap->media,
                                   fail(EUCLEAN, "the log was overwritten while in use"));
+            const struct log_record *contents = record_contents(heap, record);
             for (const struct log_entry *entry = NULL;
-                 !err && (entry = record_next(record, entry));)
+                 !err && (entry = record_next(contents, entry));)
                 err = write_back(heap, entry, synced_files);
             offset += record_span(record);
         }

@@ -5,14 +5,12 @@
 #include <stdio.h>
 #include <string.h>
 
-enum { MESSAGE_SIZE = 1024 };
-
-static _Thread_local char message[MESSAGE_SIZE];
+static _Thread_local char message[ERROR_MESSAGE_SIZE];
 
 /* Formats into a copy, so that the old message can be an argument of the new one. */
 __attribute__((format(printf, 1, 0))) static size_t compose(const char *format, va_list arguments)
 {
-    char text[MESSAGE_SIZE];
+    char text[ERROR_MESSAGE_SIZE];
     if (vsnprintf(text, sizeof text, format, arguments) < 0)
         text[0] = '\0';
     size_t length = strlen(text);

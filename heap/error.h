@@ -4,6 +4,8 @@
 
 #include <errno.h>
 
+#define ERROR_MESSAGE_SIZE 1024
+
 /* Damage on the medium is always EUCLEAN. */
 
 void error_set(const char *format, ...) __attribute__((format(printf, 1, 2), cold));

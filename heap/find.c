@@ -92,11 +92,7 @@ int place_find_active(struct heap *heap, uint64_t offset, struct place *place)
 
 int place_find(struct heap *heap, uint64_t offset, struct place *place)
 {
-    if (!find_active(heap, offset, place))
-        return 0;
-
-    /* What is neither reserved nor active can only be a pending block of the table's. */
-    if (arena_find(heap, offset, place) && (place->reserved || place->block.kind != KIND_ANONYMOUS))
+    if (!find_active(heap, offset, place) || arena_find(heap, offset, place))
         return 0;
     return place_find_active(heap, offset, place);
 }

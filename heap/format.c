@@ -142,6 +142,8 @@ static bool entry_valid(const struct log_entry *entry)
     case ENTRY_PUBLISH:
     case ENTRY_FILE_STORE:
         return count && target + count <= HEAP_MAX_SIZE;
+    case ENTRY_SPILL:
+        return target % LINE_SIZE == 0 && count >= sizeof(struct log_record);
     case ENTRY_SLOT:
         return target % BLOCK_SIZE == 0 && count < RUN_MAX_SLOTS && entry->value <= 1;
     case ENTRY_BLOCKS:
@@ -155,10 +157,49 @@ static bool entry_valid(const struct log_entry *entry)
     }
 }
 
-bool record_valid(const struct log_record *record, uint64_t room, uint64_t seed, uint64_t position)
+bool entry_range(const struct log_entry *entry, uint64_t *offset, uint64_t *length)
 {
-    if (room < sizeof *record || record->length < sizeof *record || record->length % 8 ||
-        record->length > room || record->length > LOG_LANE_SIZE ||
+    uint64_t map = CHUNK_MAP_OFFSET;
+    uint64_t first = entry->target / CHUNK_SIZE;
+    switch (entry->type) {
+    case ENTRY_STORE:
+    case ENTRY_PUBLISH:
+        *offset = entry->target;
+        *length = entry->count;
+        return true;
+    case ENTRY_SLOT:
+        *offset = slot_word_position(entry->target, entry->count / RUN_WORD_SLOTS);
+        *length = sizeof(uint64_t);
+        return true;
+    case ENTRY_BLOCKS:
+        map = first * CHUNK_SIZE + BLOCK_MAP_OFFSET;
+        first = entry->target % CHUNK_SIZE / BLOCK_SIZE;
+        break;
+    case ENTRY_CHUNKS:
+        break;
+    default:
+        return false;
+    }
+    uint64_t words = (first + entry->count - 1) / MAP_WORD_UNITS - first / MAP_WORD_UNITS + 1;
+    *offset = map + first / MAP_WORD_UNITS * sizeof(uint64_t);
+    *length = words * sizeof(uint64_t);
+    return true;
+}
+
+/* A spilled record may neither spill again nor store over itself. */
+static bool fits_in_spill(const struct log_entry *entry, const struct log_entry *spill)
+{
+    uint64_t offset;
+    uint64_t length;
+    return entry->type != ENTRY_SPILL &&
+           (!entry_range(entry, &offset, &length) || offset + length <= spill->target ||
+            offset >= spill->target + spill->count);
+}
+
+static bool contents_valid(const struct log_record *record, const struct log_entry *spill,
+                           uint64_t seed, uint64_t position)
+{
+    if (record->length < sizeof *record || record->length % 8 ||
         record->checksum != record_checksum(record, seed, position))
         return false;
 
@@ -167,7 +208,21 @@ bool record_valid(const struct log_record *record, uint64_t room, uint64_t seed,
         uint64_t left = record->length - at;
         if (left < sizeof *entry || left < entry_size(entry) || !entry_valid(entry))
             return false;
+        if (spill ? !fits_in_spill(entry, spill)
+                  : entry->type == ENTRY_SPILL && record->length != sizeof *record + sizeof *entry)
+            return false;
         at += entry_size(entry);
     }
     return true;
+}
+
+bool record_valid(const struct log_record *record, uint64_t room, uint64_t seed, uint64_t position)
+{
+    return room >= sizeof *record && record->length <= room && record->length <= LOG_LANE_SIZE &&
+           contents_valid(record, NULL, seed, position);
+}
+
+bool spill_valid(const struct log_record *record, const struct log_entry *spill, uint64_t seed)
+{
+    return record->length == spill->count && contents_valid(record, spill, seed, spill->target);
 }

@@ -189,6 +189,7 @@ enum entry_type {
     ENTRY_FILE_STORE,  /* a file number and `count` bytes follow, to be stored at `target` in it */
     ENTRY_FILE_CREATE, /* backing file `target` exists */
     ENTRY_FILE_REMOVE, /* backing file `target` does not */
+    ENTRY_SPILL,       /* alone in its record: the real one, of `count` bytes, lies at `target` */
 };
 
 /* What follows an entry is padded with zeros to a multiple of 8. */
@@ -215,5 +216,11 @@ uint64_t record_checksum(const struct log_record *record, uint64_t seed, uint64_
 
 /* Checks the checksum and every entry, reading no more than `room` bytes. */
 bool record_valid(const struct log_record *record, uint64_t room, uint64_t seed, uint64_t position);
+
+/* The same for the record that a spill entry points to, whose position is its heap offset. */
+bool spill_valid(const struct log_record *record, const struct log_entry *spill, uint64_t seed);
+
+/* The bytes of the chunk file that an entry changes. False if it changes none. */
+bool entry_range(const struct log_entry *entry, uint64_t *offset, uint64_t *length);
 
 #endif

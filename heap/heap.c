@@ -111,6 +111,27 @@ bool heap_pending(const struct heap *heap)
     return !log_applied(heap, heap->shared->tail) || (heap->writable && heap->shared->any_emptied);
 }
 
+uint64_t heap_position(const struct heap *heap)
+{
+    return heap->shared->tail;
+}
+
+bool heap_applied(const struct heap *heap, uint64_t position)
+{
+    return log_applied(heap, position);
+}
+
+int heap_drain(struct heap *heap)
+{
+    int err = heap_enter(heap);
+    return err ? err : log_drain(heap);
+}
+
+void *heap_shared_area(const struct heap *heap)
+{
+    return heap->shared->upper_area;
+}
+
 int heap_sync_all(struct heap *heap)
 {
     int err = heap_flush(heap);

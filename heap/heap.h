@@ -107,6 +107,11 @@ int heap_flush(struct heap *heap);
 /* Whether heap_flush has anything to do. */
 bool heap_pending(const struct heap *heap);
 
+/* A position in the log after every change committed so far, and whether all before one is in
+ * place. Only on a disk is anything ever not. */
+uint64_t heap_position(const struct heap *heap);
+bool heap_applied(const struct heap *heap, uint64_t position);
+
 /* heap_flush, and then every raw store and backing file too, whatever the durability mode. */
 int heap_sync_all(struct heap *heap);
 
@@ -114,6 +119,9 @@ int heap_sync_all(struct heap *heap);
 
 /* Finishes the commits that dead processes were in. Cheap enough for the start of any call. */
 int heap_settle(struct heap *heap);
+
+/* The same after a death that is known of: it also waits for the living, and flushes. */
+int heap_drain(struct heap *heap);
 
 /* Ends the leases of dead processes, and with them their pins and reservations. It costs a system
  * call for each other process. Opening does it too. */
@@ -173,6 +181,15 @@ bool heap_take_interruption(struct heap *heap);
  * of a heap in use. */
 int heap_freeze(struct heap *heap);
 void heap_thaw(struct heap *heap);
+
+/* Whether a reader still sees its private replay, although a writer has come. Taking the table lock
+ * ends that. */
+bool heap_view_is_stale(const struct heap *heap);
+
+/* Volatile memory that all openers share, for transactions. The first opener finds it zero. A
+ * change to its layout needs a new SHARED_VERSION. */
+#define HEAP_SHARED_AREA_SIZE (UINT64_C(1) << 20)
+void *heap_shared_area(const struct heap *heap);
 
 /* ---- Pins: a volatile set of (process, id), under the table lock. They are not counted. */
 

@@ -62,6 +62,7 @@ static int reap_locked(struct heap *heap, uint64_t own)
         if (alive)
             continue;
         (void)log_drain(heap);
+        (void)log_retire_spills(heap);
         chunks_forget(heap, slot);
         shared->leases[slot].ticket = 0;
     }

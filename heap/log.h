@@ -66,8 +66,19 @@ static inline const void *entry_bytes(const struct log_entry *entry)
     return (const char *)(entry + 1) + (entry->type == ENTRY_FILE_STORE ? sizeof(uint64_t) : 0);
 }
 
-/* The bytes of the chunk file that an entry changes. False for a file entry. */
-bool entry_range(const struct log_entry *entry, uint64_t *offset, uint64_t *length);
+static inline const struct log_entry *record_spill(const struct log_record *record)
+{
+    const struct log_entry *first = record_next(record, NULL);
+    return first && first->type == ENTRY_SPILL ? first : NULL;
+}
+
+/* The record that has the entries: this one, or the one that it spilled. */
+static inline const struct log_record *record_contents(const struct heap *heap,
+                                                       const struct log_record *record)
+{
+    const struct log_entry *spill = record_spill(record);
+    return spill ? (const void *)(heap->store_base + spill->target) : record;
+}
 
 /* ---- log.c */
 
@@ -110,6 +121,9 @@ void entry_redo(struct heap *heap, const struct log_entry *entry);
 
 /* Notes what a record stores to, before it is written. */
 void log_note_touched(struct heap *heap, const struct log_record *record);
+
+/* Checkpoints if the epoch has a spilled record, so that its space can be used again. */
+int log_retire_spills(struct heap *heap);
 
 /* Ends `epoch`, unless it has ended. Returns 1 if this call did, 0 if another had, or an error. */
 int log_checkpoint(struct heap *heap, uint64_t epoch);

@@ -9,7 +9,7 @@
 void change_begin(struct change *change, struct heap *heap)
 {
     change->heap = heap;
-    change->wrote_table = change->stores_to_files = false;
+    change->wrote_table = change->stores_to_files = change->may_spill = false;
     change->record = (char *)change->first_record;
     change->length = sizeof(struct log_record);
     change->capacity = sizeof change->first_record;
@@ -32,21 +32,22 @@ static char *extend(struct change *change, const struct log_entry *entry)
     if (change->error)
         return NULL;
     uint64_t length = change->length + entry_size(entry);
-    if (length > CHANGE_MAX_BYTES) {
-        change->error = fail(E2BIG, "one atomic change can log at most %zu KiB",
-                             (size_t)(CHANGE_MAX_BYTES >> 10));
+    uint64_t limit = change->may_spill ? CHANGE_MAX_SPILL_BYTES : CHANGE_MAX_BYTES;
+    if (length > limit) {
+        change->error =
+            fail(E2BIG, "one atomic change can log at most %zu KiB", (size_t)(limit >> 10));
         return NULL;
     }
     if (length > change->capacity) {
-        uint64_t capacity = round_up(length + length / 2, BLOCK_SIZE);
-        char *record = malloc(capacity);
+        uint64_t capacity = round_up(length + length / 4, BLOCK_SIZE);
+        bool first = change->record == (char *)change->first_record;
+        char *record = realloc(first ? NULL : change->record, capacity);
         if (!record) {
             change->error = fail(ENOMEM, "no memory for a log record");
             return NULL;
         }
-        memcpy(record, change->record, change->length);
-        if (change->record != (char *)change->first_record)
-            free(change->record);
+        if (first)
+            memcpy(record, change->first_record, change->length);
         change->record = record;
         change->capacity = (uint32_t)capacity;
     }
@@ -68,7 +69,7 @@ int record_put(struct change *change, struct log_entry entry, const void *bytes)
 
 static uint32_t clamp_count(size_t length)
 {
-    return length < CHANGE_MAX_BYTES ? (uint32_t)length : (uint32_t)CHANGE_MAX_BYTES;
+    return (uint32_t)(length < CHANGE_MAX_SPILL_BYTES ? length : CHANGE_MAX_SPILL_BYTES);
 }
 
 int record_put_file_store(struct change *change, uint64_t file, uint64_t offset, const void *bytes,
@@ -113,6 +114,35 @@ static int retire_if_exposed(struct heap *heap, const struct log_record *record)
     return 0;
 }
 
+/* A record too long for the log is made durable in reserved space, and a short one commits it. The
+ * space is kept until a checkpoint has retired that; if we die first, whoever reaps us sees to it.
+ */
+static int commit_spilled(struct heap *heap, struct log_record *record, uint64_t *position)
+{
+    uint64_t offset;
+    int err = heap_reserve(heap, KIND_ANONYMOUS, record->length, &offset);
+    if (err)
+        return err;
+    record->checksum = record_checksum(record, heap->seed, offset);
+    media_store(MEDIA_CHUNKS, offset, heap->store_base + offset, record, record->length);
+    err = persist_range(heap, "spill", MEDIA_CHUNKS, offset, heap->store_base + offset,
+                        record->length);
+
+    struct {
+        struct log_record record;
+        struct log_entry entry;
+        char rest_of_line[LINE_SIZE - sizeof(struct log_record) - sizeof(struct log_entry)];
+    } pointer = {.record.length = sizeof pointer.record + sizeof pointer.entry,
+                 .entry = {.type = ENTRY_SPILL, .count = record->length, .target = offset}};
+    if (!err)
+        err = log_commit(heap, (void *)&pointer, COMMIT_DURABLE, position);
+    if (!err)
+        err = log_retire_spills(heap);
+    if (!heap->shared->resume.failure)
+        (void)heap_cancel(heap, offset); /* it fails only to give a chunk back, which can wait */
+    return err;
+}
+
 int record_commit(struct change *change, enum commit how, uint64_t *position)
 {
     struct log_record *record = (void *)change->record;
@@ -121,7 +151,8 @@ int record_commit(struct change *change, enum commit how, uint64_t *position)
     if (!err && change->length > sizeof *record) {
         *record = (struct log_record){.length = change->length};
         memset(change->record + change->length, 0, record_span(record) - change->length);
-        err = log_commit(change->heap, record, how, position);
+        err = change->length > CHANGE_MAX_BYTES ? commit_spilled(change->heap, record, position)
+                                                : log_commit(change->heap, record, how, position);
         if (!err && change->stores_to_files && (err = retire_if_exposed(change->heap, record)))
             media_stop(&change->heap->media, err); /* too late to say that it did not happen */
     }

@@ -158,14 +158,16 @@ static const struct log_record *take_record(struct replay *replay)
 
 static int keep_file_entry(struct heap *heap, const struct log_entry *entry)
 {
-    if (!heap->deferred_files) {
-        heap->deferred_files = malloc(LOG_SIZE);
-        if (!heap->deferred_files)
-            return fail(ENOMEM, "no memory to replay the log");
-        heap->deferred_files->length = sizeof(struct log_record);
-    }
-    memcpy((char *)heap->deferred_files + heap->deferred_files->length, entry, entry_size(entry));
-    heap->deferred_files->length += (uint32_t)entry_size(entry);
+    struct log_record *kept = heap->deferred_files;
+    uint64_t length = kept ? kept->length : sizeof *kept;
+    uint64_t new_length = length + entry_size(entry);
+    if (!kept || new_length > round_up(length, LOG_SIZE))
+        kept = new_length > UINT32_MAX ? NULL : realloc(kept, round_up(new_length, LOG_SIZE));
+    if (!kept)
+        return fail(ENOMEM, "no memory to replay the log");
+    memcpy((char *)kept + length, entry, entry_size(entry));
+    kept->length = (uint32_t)new_length;
+    heap->deferred_files = kept;
     return 0;
 }
 
@@ -206,6 +208,17 @@ static int redo(struct replay *replay, const struct log_entry *entry)
     return err;
 }
 
+/* As record_contents, but NULL if a spilled record is damaged. */
+static const struct log_record *checked_contents(const struct heap *heap,
+                                                 const struct log_record *record)
+{
+    const struct log_entry *spill = record_spill(record);
+    if (spill && (!heap_contains(heap, spill->target, spill->count) ||
+                  !spill_valid(record_contents(heap, record), spill, heap->seed)))
+        return NULL;
+    return record_contents(heap, record);
+}
+
 /* Syncs the backing files that a lane stores to, in records applied before the crash as well. */
 static int sync_files(struct replay *replay, uint32_t lane)
 {
@@ -214,7 +227,9 @@ static int sync_files(struct replay *replay, uint32_t lane)
     for (uint64_t offset = lane_start(lane);
          !err && offset < replay->end[lane] && valid_at(replay, lane, offset);) {
         const struct log_record *record = record_at(replay->heap, offset);
-        for (const struct log_entry *entry = NULL; !err && (entry = record_next(record, entry));) {
+        const struct log_record *contents = checked_contents(replay->heap, record);
+        for (const struct log_entry *entry = NULL;
+             !err && contents && (entry = record_next(contents, entry));) {
             if (entry->type == ENTRY_FILE_STORE && entry_file(entry) != synced) {
                 synced = entry_file(entry);
                 err = backing_sync_by_number(replay->heap, "recovery file", synced);
@@ -248,9 +263,13 @@ static int replay_records(struct replay *replay)
     if (!replay->private)
         heap->shared->files_used = true;
     int err = sync ? media_sync(&heap->media, "recovery log", MEDIA_LOG, heap->log_file) : 0;
-    for (const struct log_record *record; !err && (record = take_record(replay));)
+    for (const struct log_record *record; !err && (record = take_record(replay));) {
+        record = checked_contents(heap, record);
+        if (!record)
+            return heap_trouble(heap, TROUBLE_LOG_RECORD);
         for (const struct log_entry *entry = NULL; !err && (entry = record_next(record, entry));)
             err = redo(replay, entry);
+    }
     return err || !sync ? err : sync_replayed(replay);
 }
 

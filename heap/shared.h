@@ -88,6 +88,7 @@ struct shared {
     _Alignas(LINE_SIZE) atomic_bool any_emptied;
     _Atomic uint64_t directory_changes, directory_synced; /* of the objects directory */
     atomic_bool files_used;
+    _Atomic uint64_t spill_epoch; /* the last with a spilled record */
 
     /* The single lane of LOG_DISK. */
     _Alignas(LINE_SIZE) pthread_mutex_t append_lock;
@@ -112,6 +113,7 @@ struct shared {
     struct filter touched;                     /* lines that this epoch's records store to */
     struct filter resting[2];                  /* space freed in this wear period and the last */
     struct overlay overlay;
+    _Alignas(LINE_SIZE) char upper_area[HEAP_SHARED_AREA_SIZE];
 
     _Alignas(BLOCK_SIZE) struct chunk_hint hints[]; /* grows with the chunk file */
 };

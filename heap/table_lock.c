@@ -3,6 +3,11 @@
 #include "heap/overlay.h"
 #include "heap/space.h"
 
+bool heap_view_is_stale(const struct heap *heap)
+{
+    return heap->private_view && !heap->alone && heap->shared->recovered;
+}
+
 int heap_lock(struct heap *heap)
 {
     int result = heap_enter(heap);
@@ -17,7 +22,7 @@ int heap_lock(struct heap *heap)
     }
     atomic_store_explicit(&heap->table_thread, thread_number() + 1, memory_order_relaxed);
 
-    int err = heap->private_view && !heap->alone && shared->recovered ? space_share_view(heap) : 0;
+    int err = heap_view_is_stale(heap) ? space_share_view(heap) : 0;
 
     /* The dead holder's record is finished if it is whole. Its other writes were to the overlay. */
     if (result == LOCK_ABANDONED) {

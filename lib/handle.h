@@ -42,6 +42,9 @@ struct nvh_heap {
 /* nvh_open with the flags of heap_open. */
 int handle_open(const char *directory, unsigned heap_flags, nvh_heap **handle);
 
+/* nvh_create, where a NULL name makes a nameless object. */
+int handle_create(nvh_heap *heap, const char *name, size_t size, unsigned flags, void **data);
+
 int handle_extend(nvh_heap *handle, enum extension_slot slot, const struct extension_type *type);
 int handle_close_extensions(nvh_heap *handle);
 

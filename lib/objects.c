@@ -14,7 +14,7 @@ static_assert(NVH_PATH_MAX == OBJECT_PATH_MAX, "the public limits are the table'
 static int create_packed(nvh_heap *heap, const char *name, size_t size, void **data)
 {
     /* A name that is taken should not cost the zeroing of much. */
-    int err = size > OBJECT_PACKED_MAX ? objtable_check_vacant(heap->table, name) : 0;
+    int err = name && size > OBJECT_PACKED_MAX ? objtable_check_vacant(heap->table, name) : 0;
     void *room;
     if (!err)
         err = objtable_reserve_packed(heap->table, size, &room);
@@ -32,10 +32,8 @@ static int create_packed(nvh_heap *heap, const char *name, size_t size, void **d
     return err;
 }
 
-int nvh_create(nvh_heap *heap, const char *name, size_t size, unsigned flags, void **data)
+int handle_create(nvh_heap *heap, const char *name, size_t size, unsigned flags, void **data)
 {
-    if (!heap || !name || !data)
-        return null_argument(__func__);
     if (flags && flags != NVH_MAPPABLE && flags != NVH_PACKED)
         return fail(EINVAL, "the flags of nvh_create are 0, NVH_MAPPABLE or NVH_PACKED, not %#x",
                     flags);
@@ -50,6 +48,12 @@ int nvh_create(nvh_heap *heap, const char *name, size_t size, unsigned flags, vo
             return err;
     }
     return create_packed(heap, name, size, data);
+}
+
+int nvh_create(nvh_heap *heap, const char *name, size_t size, unsigned flags, void **data)
+{
+    return heap && name && data ? handle_create(heap, name, size, flags, data)
+                                : null_argument(__func__);
 }
 
 int nvh_lookup(nvh_heap *heap, const char *name, void **data, size_t *size)

@@ -110,7 +110,15 @@ static int attach_path(struct edit *edit, const char *path, struct attachment *a
     return begin_attaching(edit, attachment);
 }
 
-int objtable_attach(struct objtable *table, const char *path, void **data, size_t *size)
+static int attach_id(struct edit *edit, uint64_t id, struct attachment *attachment)
+{
+    int err = object_load(edit->table, id, &attachment->object);
+    return err ? err : begin_attaching(edit, attachment);
+}
+
+/* By path, or by id if that is NULL. */
+static int attach_object(struct objtable *table, const char *path, uint64_t id, void **data,
+                         size_t *size)
 {
     struct attachment attachment = {0};
     bool retried = false;
@@ -120,7 +128,8 @@ int objtable_attach(struct objtable *table, const char *path, void **data, size_
         edit_prepare(&edit, table);
         err = edit_lock(&edit);
         if (!err)
-            err = edit_end(&edit, attach_path(&edit, path, &attachment));
+            err = edit_end(&edit, path ? attach_path(&edit, path, &attachment)
+                                       : attach_id(&edit, id, &attachment));
     } while (err == -EBUSY && objtable_retry(table, err, &retried));
     if (!err)
         err = finish_attaching(table, &attachment);
@@ -130,6 +139,16 @@ int objtable_attach(struct objtable *table, const char *path, void **data, size_
     if (size)
         *size = attachment.size;
     return 0;
+}
+
+int objtable_attach(struct objtable *table, const char *path, void **data, size_t *size)
+{
+    return attach_object(table, path, 0, data, size);
+}
+
+int objtable_attach_id(struct objtable *table, uint64_t id, void **data, size_t *size)
+{
+    return attach_object(table, NULL, id, data, size);
 }
 
 static int attach_address(struct edit *edit, uint64_t address, struct attachment *attachment)
@@ -196,12 +215,8 @@ static int remove_path(struct edit *edit, const char *path, struct notice *notic
     if (err)
         return err;
 
-    struct pin *pin = pin_find(edit->table, object.entry.id);
-    for (bool gone = !pin; !gone && pin->attached;) {
-        pin_detach(edit->table, pin);
-        gone = pin_drop(edit->table, pin);
+    if (pin_detach_all(edit->table, object.entry.id))
         edit->orphan = object.entry.id;
-    }
     edit->durable = true;
     notice->directory = name.record.owner;
     notice->object = object.entry.id;

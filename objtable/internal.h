@@ -188,6 +188,12 @@ void link_add(struct edit *edit, struct object *directory, struct name *name,
 /* Removes a name, unless it is a directory's that is not empty. */
 int link_remove(struct edit *edit, const struct name *name, struct object *object);
 
+/* ---- make.c */
+
+/* Makes a path's missing parents, and gives the last directory and the absent name in it. */
+int make_parents(struct edit *edit, const char *path, mode_t mask, struct object *directory,
+                 struct name *name);
+
 /* ---- pins.c */
 
 /* Ids with these bits are pinned for a meaning of their own. */
@@ -232,6 +238,9 @@ int pins_take_again(struct objtable *table);
 /* Turns one of the pin's counts into an attachment of `size` bytes, and back. */
 int pin_attach(struct objtable *table, struct pin *pin, const struct object *object, uint64_t size);
 void pin_detach(struct objtable *table, struct pin *pin);
+
+/* Ends this process's attachments of an object, with their counts. Returns whether it had any. */
+bool pin_detach_all(struct objtable *table, uint64_t id);
 
 /* ---- window.c */
 

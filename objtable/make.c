@@ -44,9 +44,8 @@ int objtable_check_vacant(struct objtable *table, const char *path)
     return err;
 }
 
-/* Makes the missing parents, and gives the last directory and the absent name in it. */
-static int make_parents(struct edit *edit, const char *path, mode_t mask, struct object *directory,
-                        struct name *name)
+int make_parents(struct edit *edit, const char *path, mode_t mask, struct object *directory,
+                 struct name *name)
 {
     const char *rest;
     int err = find_vacancy(edit->table, path, name, &rest);
@@ -68,16 +67,23 @@ static int make_parents(struct edit *edit, const char *path, mode_t mask, struct
     return edit->error;
 }
 
+/* With no directory, the object stays nameless and the change deferred. */
 static void name_and_attach(struct edit *edit, struct object *directory, struct name *name,
                             struct object *object, uint64_t size)
 {
     object->entry.size = size;
     object_fix(edit, object);
-    link_add(edit, directory, name, object);
+    if (directory) {
+        link_add(edit, directory, name, object);
+        edit->durable = true;
+    } else {
+        if (object->new_entry)
+            nameless_add(edit, object);
+        object_store(edit, object);
+    }
     edit_pin(edit, object);
     if (!edit->error)
         edit->attached = edit_check(edit, pin_attach(edit->table, edit->pin, object, size));
-    edit->durable = true;
 }
 
 static int check_size(uint64_t size)
@@ -123,13 +129,13 @@ static int name_packed(struct edit *edit, const char *path, uint64_t size, mode_
     struct object object;
     struct name name;
     struct block block;
-    int err = make_parents(edit, path, mask, &directory, &name);
+    int err = path ? make_parents(edit, path, mask, &directory, &name) : 0;
     if (!err)
         err = change_activate(&edit->change, KIND_OBJECT, header, &block);
     if (err)
         return err;
-    object_make(edit, &spec, &directory, &block, &object);
-    name_and_attach(edit, &directory, &name, &object, size);
+    object_make(edit, &spec, path ? &directory : NULL, &block, &object);
+    name_and_attach(edit, path ? &directory : NULL, &name, &object, size);
     return 0;
 }
 
@@ -169,12 +175,13 @@ static int name_mappable(struct edit *edit, const char *path, uint64_t size, mod
     struct object object;
     struct name name;
     int err = object_load(edit->table, id, &object);
-    if (!err)
+    if (!err && path)
         err = make_parents(edit, path, mask, &directory, &name);
     if (err)
         return err;
-    object_inherit_group(&object, &directory);
-    name_and_attach(edit, &directory, &name, &object, size);
+    if (path)
+        object_inherit_group(&object, &directory);
+    name_and_attach(edit, path ? &directory : NULL, &name, &object, size);
     if (edit->attached)
         *data = edit->pin->pointer;
     return 0;
@@ -187,7 +194,7 @@ int objtable_make_mappable(struct objtable *table, const char *path, uint64_t si
     struct object_info info;
     spec.mappable = spec.pin = true;
     int err = check_size(size);
-    if (!err)
+    if (!err && path)
         err = objtable_check_vacant(table, path);
     if (!err)
         err = objtable_create(table, 0, NULL, &spec, &info);

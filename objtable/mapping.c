@@ -82,12 +82,9 @@ static void unmap(struct objtable *table, struct pin *pin)
 /* A forked child may have inherited the pointer to an object that went before its first call. */
 static void evict_stale(struct objtable *table, const char *pointer)
 {
-    struct pin *stale = pin_find_pointer(table, pointer);
-    for (uint64_t left = stale ? stale->attached : 0; left; left--) {
-        pin_detach(table, stale);
-        if (pin_drop(table, stale))
-            break;
-    }
+    const struct pin *stale = pin_find_pointer(table, pointer);
+    if (stale)
+        pin_detach_all(table, stale->id);
 }
 
 static int map(struct objtable *table, struct pin *pin, const struct object *object)
@@ -139,4 +136,13 @@ void pin_detach(struct objtable *table, struct pin *pin)
         view_changes_hands(table->heap, KIND_OBJECT,
                            (uint64_t)(pin->pointer - heap_base(table->heap)), pin->size);
     unmap(table, pin);
+}
+
+bool pin_detach_all(struct objtable *table, uint64_t id)
+{
+    struct pin *pin = pin_find(table, id);
+    bool any = pin && pin->attached;
+    for (bool gone = !pin; !gone && pin->attached; gone = pin_drop(table, pin))
+        pin_detach(table, pin);
+    return any;
 }
