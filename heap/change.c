@@ -285,6 +285,7 @@ int change_commit(struct change *change, enum commit how)
 
     uint64_t position;
     int err = record_commit(change, how, &position);
+    change->position = position;
     for (uint32_t i = 0; i < change->block_count; i++) {
         if (!err)
             arena_activated(heap, change->blocks[i].offset, position);

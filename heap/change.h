@@ -17,13 +17,15 @@
 #define CHANGE_MAX_BYTES LOG_LANE_SIZE
 #define CHANGE_MAX_SPILL_BYTES (UINT64_C(3100) << 20)
 
-/* Its fields belong to change.c. It must not be copied. */
+/* Its fields belong to change.c, but for `error` and `position`, which may be read. It must not be
+ * copied. */
 struct change {
     struct heap *heap;
     int error;
     bool wrote_table, stores_to_files, may_spill;
     uint32_t length, capacity;
     uint32_t block_count, block_capacity;
+    uint64_t position; /* after the commit: where it is in place, for heap_applied */
     char *record;
     struct change_block {
         uint64_t offset;

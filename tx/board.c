@@ -83,7 +83,7 @@ static int leave(nvh_heap *handle, void *state, bool inherited)
 
 int board_open(nvh_heap *handle, struct board **board)
 {
-    static const struct extension_type type = {prepare, leave};
+    static const struct extension_type type = {.open = prepare, .close = leave};
     void *state;
     int err = handle_extension(handle, EXTENSION_TRANSACTIONS, &type, &state);
     *board = state;

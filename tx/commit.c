@@ -83,7 +83,7 @@ static int log_change(struct transaction *tx, bool relaxed)
     change_begin(&change, tx->heap);
     fill(&change, tx);
     int err = change_commit(&change, relaxed ? COMMIT_DEFERRED : COMMIT_DURABLE);
-    return err || !relaxed || !pending_publish(tx) ? err : heap_flush(tx->heap);
+    return err || !relaxed || !pending_publish(tx, change.position) ? err : heap_flush(tx->heap);
 }
 
 static bool changes_anything(const struct transaction *tx)

@@ -225,7 +225,7 @@ bool pending_read(const struct transaction *tx, uint64_t stripe, struct line *li
 bool pending_fits(const struct transaction *tx);
 
 /* After a deferred commit: publishes its lines, and notes their tags in tx->locked. */
-int pending_publish(struct transaction *tx);
+int pending_publish(struct transaction *tx, uint64_t position);
 
 /* ---- commit.c */
 

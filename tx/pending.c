@@ -31,8 +31,13 @@ bool pending_fits(const struct transaction *tx)
     for (size_t i = 0; i < count; i++) {
         uint64_t number = line_number(&tx->writes.lines.items[i]);
         struct line old;
-        if (tx->locked.items[i].index != stripe_index(number) ||
-            (pending_read(tx, tx->locked.items[i].before, &old) && line_number(&old) != number))
+        const struct locked_stripe *locked = &tx->locked.items[i];
+        if (locked->index != stripe_index(number))
+            return false;
+
+        /* An old tag may lead to an entry that has since gone to another stripe. */
+        if (pending_read(tx, locked->before, &old) && line_number(&old) != number &&
+            stripe_index(line_number(&old)) == locked->index)
             return false;
     }
     return true;
@@ -64,18 +69,17 @@ static int publish_line(struct transaction *tx, const struct line *new, uint64_t
     return (int)tag;
 }
 
-int pending_publish(struct transaction *tx)
+int pending_publish(struct transaction *tx, uint64_t position)
 {
     struct board *board = tx->board;
-    if (heap_applied(tx->heap, heap_position(tx->heap)))
+    if (heap_applied(tx->heap, position))
         return 0;
     int result = lock_take(&board->pending_lock);
     if (result < 0)
         return result;
 
-    /* Read under the lock, so that `relaxed_until` only grows. */
-    uint64_t position = heap_position(tx->heap);
-    board->relaxed_until = position;
+    if (position > board->relaxed_until)
+        board->relaxed_until = position;
     for (size_t i = 0; result >= 0 && i < tx->writes.lines.count; i++) {
         struct locked_stripe *locked = &tx->locked.items[i];
         result = publish_line(tx, &tx->writes.lines.items[i], locked->before, position);
