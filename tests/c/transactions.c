@@ -94,7 +94,7 @@ static void relaxed_commits_share_their_syncs(const char *path)
 
     uint64_t counter;
     CHECK_OK(nvh_transact_relaxed(heap, increment_two, NULL, &counter));
-    CHECK_OK(nvh_swait(heap, counter));
+    CHECK_OK(nvh_swait(heap, counter, -1));
     uint64_t sum = 0;
     for (int i = 0; i < WORDS; i++)
         sum += words[i];
