@@ -5,11 +5,14 @@ import json
 import os
 import platform
 import re
+import signal
 import tempfile
 from pathlib import Path
 
 from harness import Row, Setting, run
 from suites import SUITES
+
+PAGE = Path(__file__).resolve().parents[1] / "docs" / "performance.md"
 
 
 def figure(value: float) -> str:
@@ -20,7 +23,7 @@ def machine(disk: Path) -> str:
     model = re.search(r"^model name\s*: (.*)", Path("/proc/cpuinfo").read_text(), re.MULTILINE)
     file_system = run("findmnt", "-nfo", "FSTYPE", "-T", disk).strip()
     return (f"{os.cpu_count()} cores of {model[1] if model else platform.machine()}, "
-            f"Linux {platform.release()}, {file_system}, load {os.getloadavg()[0]:.1f} at first")
+            f"Linux {platform.release()}, {file_system}, load {os.getloadavg()[0]:.1f} before.")
 
 
 def table_line(row: Row, baseline: Row) -> str:
@@ -39,6 +42,12 @@ def table_line(row: Row, baseline: Row) -> str:
     return "| " + " | ".join(cells) + " |"
 
 
+def update_page(table: str) -> None:
+    """Replaces the section "Figures"."""
+    before, heading, rest = PAGE.read_text().partition("## Figures\n")
+    PAGE.write_text(f"{before}{heading}\n{table}\n" + rest[rest.index("\n## "):])
+
+
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument("suites", nargs="*", metavar="SUITE",
@@ -48,21 +57,27 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--directory", type=Path, default=Path("/var/tmp"),
                         help="a directory on the disk to measure (default: %(default)s)")
     parser.add_argument("--json", type=Path, metavar="FILE", help="also write every sample there")
+    parser.add_argument("--update-docs", action="store_true",
+                        help="put the table in docs/performance.md")
     parser.add_argument("--build", type=Path, required=True, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     for name in set(arguments.suites) - set(SUITES):
         parser.error(f"no such suite: {name}")
     if not arguments.directory.is_dir():
         parser.error(f"not a directory: {arguments.directory}")
+    if arguments.update_docs and (arguments.suites or arguments.quick):
+        parser.error("--update-docs needs a full run")
     return arguments
 
 
 def main() -> None:
     arguments = parse_arguments()
     os.environ.pop("NVHEAP_DURABILITY", None)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that mounts are cleared
     description = machine(arguments.directory)
-    print(f"{description}\n\n| Work | With | Median | Range | Ratio | Syncs each | Target |\n"
-          "|---|---|--:|--:|--:|--:|---|", flush=True)
+    lines = [description, "", "| Work | With | Median | Range | Ratio | Syncs each | Target |",
+             "|---|---|--:|--:|--:|--:|---|"]
+    print(*lines, sep="\n", flush=True)
 
     rows: list[Row] = []
     baselines: dict[str, Row] = {}
@@ -72,8 +87,11 @@ def main() -> None:
             setting = Setting(arguments.build, Path(disk).resolve(), Path(memory), arguments.quick)
             for row in SUITES[name](setting):
                 rows.append(row)
-                print(table_line(row, baselines.setdefault(row.work, row)), flush=True)
+                lines.append(table_line(row, baselines.setdefault(row.work, row)))
+                print(lines[-1], flush=True)
 
+    if arguments.update_docs:
+        update_page("\n".join(lines))
     if arguments.json:
         results = [{**dataclasses.asdict(row), "median": row.median} for row in rows]
         arguments.json.write_text(json.dumps({"machine": description, "rows": results}, indent=2))

@@ -120,6 +120,7 @@ def main():
     parser.add_argument("--mode", choices=MODES, action="append")
     parser.add_argument("--way", choices=WAYS, action="append")
     arguments = parser.parse_args()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that workers are ended
 
     counts, steps = collections.Counter(), 0
     settings = itertools.cycle(itertools.product(arguments.mode or MODES, arguments.way or WAYS))

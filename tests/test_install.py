@@ -98,3 +98,12 @@ def test_plain_configuration_is_optimised_and_asks_for_no_test_dependency(tmp_pa
     commands = re.findall(r'"command": (.*)', (tmp_path / "compile_commands.json").read_text())
     assert commands and all(" -O2 " in line and "-Werror" not in line for line in commands)
     assert not {"tests", "bench"} & set(os.listdir(tmp_path))
+
+
+def test_readme_example_counts_its_runs(prefix, tmp_path):
+    [source] = re.findall(r"```c\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    run("cc", "-Wall", "-Werror", "-xc", "-", "-o", tmp_path / "count",
+        *pkg_config(prefix, "--cflags", "--libs"), input=source)
+    search = {"LD_LIBRARY_PATH": str(find(prefix, "libnvheap.so").parent)}
+    assert [run("./count", cwd=tmp_path, env=search).stdout for _ in range(2)] == [
+        "run 1\n", "run 2\n"]

@@ -21,7 +21,7 @@ def compare(setting: Setting, medium: str, parent: Path, programs: Mapping[str, 
             return timed(*under, setting.program(program), directory / "store", operations, env=env)
 
     def syncs_each(program: str) -> Phases:
-        trace, operations = setting.memory / "trace", min(count, 3000)
+        trace, operations = setting.memory / "trace", min(count, 1000)
         once(program, operations, syncs.tracer(trace))
         counts = syncs.count(trace)
         return {phase: counts[phase] / operations for phase in WORK}
@@ -36,6 +36,6 @@ def compare(setting: Setting, medium: str, parent: Path, programs: Mapping[str, 
 
 
 def measure(setting: Setting) -> Iterator[Row]:
-    yield from compare(setting, "disk", setting.disk, ON_DISK, setting.pick(3000, 100), {})
+    yield from compare(setting, "disk", setting.disk, ON_DISK, setting.pick(1000, 100), {})
     yield from compare(setting, "emulated pmem", setting.memory, ON_PMEM,
                        setting.pick(300_000, 1000), FORCED)
