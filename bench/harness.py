@@ -38,6 +38,7 @@ class Setting:
     disk: Path  # an empty directory on the file system under test
     memory: Path  # and one on tmpfs
     quick: bool
+    rounds: int
 
     @property
     def nvheap(self) -> Path:
@@ -55,7 +56,7 @@ class Setting:
         by phase and contender."""
         samples: dict[str, dict[str, list[float]]] = {}
         names = list(contenders)
-        for turn in range(self.pick(7, 1)):
+        for turn in range(self.rounds):
             shift = turn % len(names)
             for name in names[shift:] + names[:shift]:
                 for phase, value in contenders[name]().items():

@@ -54,6 +54,7 @@ def parse_arguments() -> argparse.Namespace:
                         help=f"any of {', '.join(SUITES)}; all by default")
     parser.add_argument("--quick", action="store_true",
                         help="one round of small sizes: it shows that all runs, and no more")
+    parser.add_argument("--rounds", type=int, default=7, help="(default: %(default)s)")
     parser.add_argument("--directory", type=Path, default=Path("/var/tmp"),
                         help="a directory on the disk to measure (default: %(default)s)")
     parser.add_argument("--json", type=Path, metavar="FILE", help="also write every sample there")
@@ -67,6 +68,10 @@ def parse_arguments() -> argparse.Namespace:
         parser.error(f"not a directory: {arguments.directory}")
     if arguments.update_docs and (arguments.suites or arguments.quick):
         parser.error("--update-docs needs a full run")
+    if arguments.rounds < 1:
+        parser.error("--rounds must be at least 1")
+    if arguments.quick:
+        arguments.rounds = 1
     return arguments
 
 
@@ -74,7 +79,7 @@ def main() -> None:
     arguments = parse_arguments()
     os.environ.pop("NVHEAP_DURABILITY", None)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that mounts are cleared
-    description = machine(arguments.directory)
+    description = f"{machine(arguments.directory)} Rounds: {arguments.rounds}."
     lines = [description, "", "| Work | With | Median | Range | Ratio | Syncs each | Target |",
              "|---|---|--:|--:|--:|--:|---|"]
     print(*lines, sep="\n", flush=True)
@@ -84,7 +89,8 @@ def main() -> None:
     for name in arguments.suites or SUITES:
         with (tempfile.TemporaryDirectory(prefix="nvheap-bench-", dir=arguments.directory) as disk,
               tempfile.TemporaryDirectory(prefix="nvheap-bench-", dir="/dev/shm") as memory):
-            setting = Setting(arguments.build, Path(disk).resolve(), Path(memory), arguments.quick)
+            setting = Setting(arguments.build, Path(disk).resolve(), Path(memory), arguments.quick,
+                              arguments.rounds)
             for row in SUITES[name](setting):
                 rows.append(row)
                 lines.append(table_line(row, baselines.setdefault(row.work, row)))

@@ -38,4 +38,4 @@ def compare(setting: Setting, medium: str, parent: Path, programs: Mapping[str, 
 def measure(setting: Setting) -> Iterator[Row]:
     yield from compare(setting, "disk", setting.disk, ON_DISK, setting.pick(1000, 100), {})
     yield from compare(setting, "emulated pmem", setting.memory, ON_PMEM,
-                       setting.pick(300_000, 1000), FORCED)
+                       setting.pick(100_000, 1000), FORCED)
