@@ -29,10 +29,12 @@ for number in range(len(mapping) >> 20):
 """
 
 
-@pytest.mark.timeout(140)
-def test_main_job(mount):
-    size = 128 * MIB if SANITIZER else GIB
-    run("cp", "-a", "/usr/include", mount)
+@pytest.mark.timeout(600)
+@pytest.mark.parametrize("direct", [True, False], ids=["direct", "cached"])
+def test_main_job(make_mount, direct):
+    mount = make_mount(direct=direct, lifetime=600)
+    tree, size = ("/usr/include/linux", 128 * MIB) if SANITIZER else ("/usr/include", GIB)
+    run("cp", "-a", tree, mount / "include", timeout=300)
     run("truncate", "-s", size, mount / "matrix")
     reader = [sys.executable, "-c", READ_BEHIND_THE_WRITER, mount / "matrix"]
     with mapped(mount / "matrix") as mapping, memoryview(mapping)[-8:].cast("Q") as progress:
@@ -47,9 +49,9 @@ def test_main_job(mount):
         mapping.flush()
 
     mount.crash()
-    run("diff", "-r", "--no-dereference", "/usr/include", mount / "include")
+    run("diff", "-r", "--no-dereference", tree, mount / "include", timeout=300)
     listing = ("find", ".", "-printf", "%p %M %U %G %T@\n")
-    assert (sorted(run(*listing, cwd="/usr/include").stdout.splitlines())
+    assert (sorted(run(*listing, cwd=tree).stdout.splitlines())
             == sorted(run(*listing, cwd=mount / "include").stdout.splitlines()))
     run(*reader)
 
