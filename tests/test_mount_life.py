@@ -33,7 +33,9 @@ for number in range(len(mapping) >> 20):
 @pytest.mark.parametrize("direct", [True, False], ids=["direct", "cached"])
 def test_main_job(make_mount, direct):
     mount = make_mount(direct=direct, lifetime=600)
-    tree, size = ("/usr/include/linux", 128 * MIB) if SANITIZER else ("/usr/include", GIB)
+    size = 128 * MIB if SANITIZER else GIB
+    # What cp makes is written cached on either mount, so the whole tree is copied only once.
+    tree = "/usr/include" if direct and not SANITIZER else "/usr/include/linux"
     run("cp", "-a", tree, mount / "include", timeout=300)
     run("truncate", "-s", size, mount / "matrix")
     reader = [sys.executable, "-c", READ_BEHIND_THE_WRITER, mount / "matrix"]
