@@ -160,6 +160,8 @@ NVH_API void *nvh_base(const nvh_heap *heap);
 
 #include <nvheap/counters.h>
 #include <nvheap/protect.h>
+#include <nvheap/map.h>
+#include <nvheap/tree.h>
 #include <nvheap/tx.h>
 
 #endif

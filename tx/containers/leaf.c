@@ -1,0 +1,243 @@
+/* Leaves and the records that they lead to. A leaf is never rearranged: a slot is appended, replaced
+ * or cleared, and a lookup finds it by a fingerprint of the key. */
+#include <stdlib.h>
+
+#include "tx/containers/container.h"
+
+#define FINGERPRINT_MASK ((UINT64_C(1) << FINGERPRINT_BITS) - 1)
+
+/* The bytes of a key that are in its record's first line. */
+#define NEAR_KEY_SIZE (LINE_SIZE - sizeof(struct pair_header))
+
+/* ---- Records */
+
+static uint32_t pair_check(const struct container *container, uint64_t record, uint64_t hash,
+                           uint64_t key_size, uint64_t value_size)
+{
+    return (uint32_t)stamp(container->id, record, hash ^ (key_size << 32 | value_size));
+}
+
+int pair_create(const struct container *container, const struct key *key, const void *value,
+                size_t value_size, uint64_t *slot)
+{
+    struct pair_header header = {0, (uint32_t)key->size, (uint32_t)value_size};
+    uint64_t record;
+    void *bytes;
+    int err = tx_allocate(container->tx, KIND_ANONYMOUS, sizeof header + key->size + value_size,
+                          false, &record, &bytes);
+    if (err)
+        return err;
+
+    header.check = pair_check(container, record, key->hash, key->size, value_size);
+    bytes = mempcpy(bytes, &header, sizeof header);
+    memcpy(mempcpy(bytes, key->bytes, key->size), value, value_size);
+    *slot = record / LINE_SIZE << FINGERPRINT_BITS | (key->hash & FINGERPRINT_MASK);
+    return 0;
+}
+
+/* Reads a record, with its key into `buffer`, which has room for the longest. */
+static int pair_read(const struct container *container, uint64_t slot, uint8_t *buffer,
+                     struct pair *pair)
+{
+    uint64_t record = slot_record(slot);
+    struct {
+        struct pair_header header;
+        uint8_t key[NEAR_KEY_SIZE];
+    } line;
+    int err = tx_read(container->tx, record, &line, sizeof line);
+    if (err)
+        return err;
+    size_t size = line.header.key_size;
+    if (size > NVH_KEY_MAX)
+        return container_damaged(container, "the record", record);
+
+    memcpy(buffer, line.key, NEAR_KEY_SIZE);
+    if (size > NEAR_KEY_SIZE)
+        err = tx_read(container->tx, record + LINE_SIZE, buffer + NEAR_KEY_SIZE,
+                      size - NEAR_KEY_SIZE);
+    if (err)
+        return err;
+
+    uint64_t hash = key_hash(container, buffer, size);
+    *pair = (struct pair){slot, {buffer, size, hash}, line.header.value_size};
+    if (line.header.check != pair_check(container, record, hash, size, pair->value_size))
+        return container_damaged(container, "the record", record);
+    return 0;
+}
+
+/* ---- Leaves */
+
+static uint64_t leaf_shortfall(const struct container *container, uint64_t node,
+                               const struct leaf *leaf)
+{
+    return stamp(container->id, node, LEAF_SLOTS) - node_sum(leaf);
+}
+
+int leaf_read(const struct container *container, uint64_t node, struct leaf *leaf)
+{
+    int err = tx_read(container->tx, node, leaf, sizeof *leaf);
+    if (!err && leaf_shortfall(container, node, leaf))
+        return container_damaged(container, "the leaf", node);
+    return err;
+}
+
+int leaf_search(const struct container *container, uint64_t node, const struct key *key,
+                struct leaf *leaf, unsigned *index, struct pair *pair)
+{
+    int err = leaf_read(container, node, leaf);
+    for (unsigned i = 0; !err && i < LEAF_SLOTS; i++) {
+        uint64_t slot = leaf->slots[i];
+        if ((slot ^ key->hash) & FINGERPRINT_MASK || !slot)
+            continue;
+
+        uint8_t buffer[NVH_KEY_MAX];
+        __builtin_prefetch(container->base + slot_record(slot) + LINE_SIZE);
+        err = pair_read(container, slot, buffer, pair);
+        bool same = !err && key_compare(pair->key, *key) == 0;
+        pair->key = *key;
+        if (same) {
+            *index = i;
+            return 0;
+        }
+    }
+    *index = LEAF_SLOTS;
+    return err;
+}
+
+unsigned leaf_count(const struct leaf *leaf)
+{
+    unsigned count = 0;
+    for (unsigned i = 0; i < LEAF_SLOTS; i++)
+        count += leaf->slots[i] != 0;
+    return count;
+}
+
+unsigned leaf_vacancy(const struct leaf *leaf)
+{
+    unsigned index = LEAF_SLOTS;
+    while (index && !leaf->slots[index - 1])
+        index--;
+    if (index < LEAF_SLOTS)
+        return index;
+    for (index = 0; index < LEAF_SLOTS && leaf->slots[index];)
+        index++;
+    return index;
+}
+
+int leaf_set(const struct container *container, uint64_t node, struct leaf *leaf, unsigned index,
+             uint64_t slot)
+{
+    leaf->balance += leaf->slots[index] - slot;
+    leaf->slots[index] = slot;
+    int err = tx_write(container->tx, node + index * sizeof slot, &slot, sizeof slot);
+    return err ? err
+               : tx_write(container->tx, node + offsetof(struct leaf, balance), &leaf->balance,
+                          sizeof leaf->balance);
+}
+
+int leaf_create(const struct container *container, const struct pair *pairs, unsigned count,
+                uint64_t *node)
+{
+    void *bytes;
+    int err = tx_allocate(container->tx, KIND_ANONYMOUS, sizeof(struct leaf), true, node, &bytes);
+    if (err)
+        return err;
+    struct leaf *leaf = bytes;
+    for (unsigned i = 0; i < count; i++)
+        leaf->slots[i] = pairs[i].slot;
+    leaf->balance = leaf_shortfall(container, *node, leaf);
+    return 0;
+}
+
+int leaf_merge(const struct container *container, uint64_t from, uint64_t into, unsigned *pairs)
+{
+    struct leaf source, target;
+    int err = leaf_read(container, from, &source);
+    if (!err)
+        err = leaf_read(container, into, &target);
+    if (err)
+        return err;
+
+    unsigned moved = leaf_count(&source);
+    *pairs = moved + leaf_count(&target);
+    if (moved && *pairs > LEAF_MERGED) {
+        *pairs = LEAF_SLOTS + 1;
+        return 0;
+    }
+    for (unsigned i = 0; !err && i < LEAF_SLOTS; i++)
+        if (source.slots[i])
+            err = leaf_set(container, into, &target, leaf_vacancy(&target), source.slots[i]);
+    return err ? err : node_free(container, from);
+}
+
+/* ---- Rosters */
+
+static int roster_reserve(struct roster *roster, size_t size)
+{
+    if (size <= roster->capacity)
+        return 0;
+    uint8_t *keys = realloc(roster->keys, 2 * size);
+    if (!keys)
+        return fail(ENOMEM, "out of memory for the keys of a leaf");
+    roster->keys = keys;
+    roster->capacity = 2 * size;
+    return 0;
+}
+
+int leaf_list(const struct container *container, uint64_t node, struct roster *roster)
+{
+    struct leaf leaf;
+    roster->count = 0;
+    int err = leaf_read(container, node, &leaf);
+    if (err)
+        return err;
+    for (unsigned i = 0; i < LEAF_SLOTS; i++)
+        __builtin_prefetch(container->base + slot_record(leaf.slots[i]));
+
+    size_t used = 0;
+    for (unsigned i = 0; i < LEAF_SLOTS; i++) {
+        if (!leaf.slots[i])
+            continue;
+        struct pair *pair = &roster->pairs[roster->count++];
+        err = roster_reserve(roster, used + NVH_KEY_MAX);
+        if (!err)
+            err = pair_read(container, leaf.slots[i], roster->keys + used, pair);
+        if (err)
+            return err;
+        used += pair->key.size;
+    }
+
+    /* The keys may have moved as their buffer grew. */
+    used = 0;
+    for (unsigned i = 0; i < roster->count; i++) {
+        roster->pairs[i].key.bytes = roster->keys + used;
+        used += roster->pairs[i].key.size;
+    }
+    return 0;
+}
+
+static bool precedes(const struct pair *left, const struct pair *right, bool by_hash)
+{
+    return by_hash ? left->key.hash < right->key.hash : key_compare(left->key, right->key) < 0;
+}
+
+/* By insertion, since a leaf starts with the sorted pairs that its split gave it. */
+void roster_sort(struct roster *roster, bool by_hash)
+{
+    struct pair *pairs = roster->pairs;
+    for (unsigned i = 1; i < roster->count; i++) {
+        if (!precedes(&pairs[i], &pairs[i - 1], by_hash))
+            continue;
+        struct pair pair = pairs[i];
+        unsigned low = 0;
+        for (unsigned high = i - 1; low < high;) {
+            unsigned middle = (low + high) / 2;
+            if (precedes(&pair, &pairs[middle], by_hash))
+                high = middle;
+            else
+                low = middle + 1;
+        }
+        memmove(&pairs[low + 1], &pairs[low], (i - low) * sizeof pair);
+        pairs[low] = pair;
+    }
+}

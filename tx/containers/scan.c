@@ -1,0 +1,98 @@
+/* Reading a whole container. A scan copies a batch of pairs and then visits it, so a visitor never
+ * runs twice for a conflict of the scan's own, and no node is held while it runs. */
+#include <stdlib.h>
+
+#include "tx/containers/container.h"
+
+#define BATCH_BYTES (64U << 10)
+
+int batch_fill(const struct container *container, struct batch *batch, const struct pair *pairs,
+               unsigned count)
+{
+    size_t size = 0;
+    unsigned taken = 0;
+    for (; taken < count; taken++) {
+        if (size >= BATCH_BYTES && pairs[taken].key.hash != pairs[taken - 1].key.hash)
+            break;
+        size += pairs[taken].value_size;
+    }
+    if (size >= batch->capacity) {
+        free(batch->values);
+        batch->values = malloc(size + 1);
+        batch->capacity = batch->values ? size + 1 : 0;
+        if (!batch->values)
+            return fail(ENOMEM, "out of memory for %zu bytes of values", size);
+    }
+
+    uint8_t *value = batch->values;
+    for (unsigned i = 0; i < taken; value += pairs[i++].value_size) {
+        const struct pair *pair = &pairs[i];
+        batch->pairs[i] =
+            (struct nvh_pair){pair->key.bytes, value, pair->key.size, pair->value_size};
+        int err =
+            pair->value_size ? tx_read(container->tx, pair_value(pair), value, pair->value_size) : 0;
+        if (err)
+            return err;
+    }
+    batch->count = taken;
+    return 0;
+}
+
+int container_scan(nvh_heap *heap, const struct container_type *type, const void *pointer,
+                   struct scan *scan, nvh_pair_visitor *visit, void *argument)
+{
+    if (!visit)
+        return container_refuse(heap, fail(EINVAL, "a scan was given a NULL visitor"));
+    struct batch *batch = &scan->batch;
+    int result;
+    do {
+        result = container_call(heap, type, pointer, scan->fetch, scan);
+        for (unsigned i = 0; !result && i < batch->count; i++)
+            result = visit(&batch->pairs[i], argument);
+        scan->advance(scan);
+    } while (!result && !batch->last);
+    free(batch->roster.keys);
+    free(batch->values);
+    return result;
+}
+
+static int count_below(const struct container *container, struct edge edge, unsigned depth,
+                       uint64_t *total)
+{
+    if (depth > CONTAINER_LEVELS)
+        return container_damaged(container, "the node", edge.node);
+    uint64_t position;
+    unsigned count;
+    int err = container->type->edges(container, edge, &position, &count);
+    if (!err && !count) {
+        struct leaf leaf;
+        err = leaf_read(container, edge.node, &leaf);
+        *total += err ? 0 : leaf_count(&leaf);
+    }
+
+    uint64_t previous = 0;
+    for (unsigned i = 0; !err && i < count; i++) {
+        struct edge child;
+        err = edge_read(container, edge.node, position + i * sizeof(uint64_t), &child);
+        if (err || child.node == previous)
+            continue;
+        previous = child.node;
+        err = count_below(container, child, depth + 1, total);
+    }
+    return err;
+}
+
+static int count_all(struct container *container, void *argument)
+{
+    uint64_t *total = argument;
+    *total = 0;
+    return container->root.node ? count_below(container, container->root, 0, total) : 0;
+}
+
+int container_count(nvh_heap *heap, const struct container_type *type, const void *pointer,
+                    uint64_t *count)
+{
+    if (!count)
+        return container_refuse(heap, fail(EINVAL, "the place for a count is NULL"));
+    return container_call(heap, type, pointer, count_all, count);
+}
