@@ -28,17 +28,18 @@ def machine(disk: Path) -> str:
 
 def table_line(row: Row, baseline: Row) -> str:
     ratio = None if row is baseline else row.median / baseline.median
-    target = ""
+    targets = []
     if row.at_most is not None:
-        target = f"≤ {row.at_most:,g}: {'met' if row.median <= row.at_most else 'MISSED'}"
-    elif row.at_most_ratio is not None and ratio is not None:
-        target = f"≤ {row.at_most_ratio:g}×: {'met' if ratio <= row.at_most_ratio else 'MISSED'}"
+        targets.append(f"≤ {row.at_most:,.4g}: {'met' if row.median <= row.at_most else 'MISSED'}")
+    if row.at_most_ratio is not None and ratio is not None:
+        verdict = "met" if ratio <= row.at_most_ratio else "MISSED"
+        targets.append(f"≤ {row.at_most_ratio:.3g}×: {verdict}")
     low, high = min(row.samples), max(row.samples)
     cells = [row.work if row is baseline else "", row.contender,
              f"{figure(row.median)} {row.unit}",
              f"{figure(low)} to {figure(high)}" if low < high else "",
              "" if ratio is None else f"{ratio:.2f}×",
-             "" if row.syncs is None else f"{row.syncs:.2f}", target]
+             "" if row.syncs is None else f"{row.syncs:.2f}", "; ".join(targets)]
     return "| " + " | ".join(cells) + " |"
 
 

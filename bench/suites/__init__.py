@@ -1,5 +1,5 @@
 """Each suite is a module here with `measure(setting)`, which yields rows."""
-from . import files, footprint, links, lookups, mappings
+from . import containers, files, footprint, links, lookups, mappings
 
 SUITES = {
     "mappings": mappings.measure,
@@ -7,4 +7,5 @@ SUITES = {
     "files": files.measure,
     "footprint": footprint.measure,
     "lookups": lookups.measure,
+    "containers": containers.measure,
 }

@@ -125,7 +125,8 @@ static void other_objects_are_not_taken_for_it(const char *path)
     put_numbers(store, 0, 10);
     CHECK_ERROR(store_open(heap, !store.tree, "store", NVH_CREATE, &other), EINVAL);
     CHECK_CONTAINS(nvh_errmsg(), store.tree ? "no map" : "no tree");
-    CHECK_ERROR(store.tree ? nvh_map_destroy(heap, "store") : nvh_tree_destroy(heap, "store"), EINVAL);
+    CHECK_ERROR(store.tree ? nvh_map_destroy(heap, "store") : nvh_tree_destroy(heap, "store"),
+                EINVAL);
 
     void *small = create(heap, "small", 8, 0), *copy = create(heap, "copy", LINE_SIZE, 0);
     CHECK_ERROR(store_open(heap, store.tree, "small", NVH_CREATE, &other), EINVAL);
@@ -332,7 +333,8 @@ static void it_changes_while_its_nodes_stay_protected(const char *path)
     put_numbers(store, 0, 5000);
     struct blocks blocks = list_blocks(store.heap);
     for (size_t i = 0; i < blocks.count; i++)
-        CHECK_OK(nvh_protect(store.heap, store.heap->base + blocks.all[i].offset, blocks.all[i].size));
+        CHECK_OK(
+            nvh_protect(store.heap, store.heap->base + blocks.all[i].offset, blocks.all[i].size));
     CHECK_OK(nvh_protect_wait(store.heap));
     char *node = store.heap->base + blocks.all[blocks.count / 2].offset;
     CHECK(is_protected(node));

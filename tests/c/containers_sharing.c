@@ -150,8 +150,9 @@ static pid_t start_writer(const char *path, unsigned number, _Atomic uint64_t *a
 static void killed_writers_lose_nothing_and_stop_nobody(const char *path)
 {
     struct store store = make_store(path);
-    _Atomic uint64_t *acknowledged = mmap(NULL, WRITERS * sizeof *acknowledged,
-                                          PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+    _Atomic uint64_t *acknowledged =
+        mmap(NULL, WRITERS * sizeof *acknowledged, PROT_READ | PROT_WRITE,
+             MAP_SHARED | MAP_ANONYMOUS, -1, 0);
     CHECK(acknowledged != MAP_FAILED);
     pid_t children[WRITERS];
     for (unsigned i = 0; i < WRITERS; i++)

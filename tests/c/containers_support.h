@@ -34,7 +34,8 @@ static inline int store_open(nvh_heap *heap, bool tree, const char *name, unsign
 static inline struct store open_store(const char *path, unsigned flags)
 {
     struct store store;
-    CHECK_OK(store_open(open_heap(path, flags), testing_tree(), "store", flags & NVH_CREATE, &store));
+    CHECK_OK(
+        store_open(open_heap(path, flags), testing_tree(), "store", flags & NVH_CREATE, &store));
     return store;
 }
 

@@ -114,7 +114,8 @@ unsigned branch_neighbour(const struct branch_index *index, unsigned entry, bool
 
 /* ---- Searching */
 
-/* The entry with the greatest head that is not above `head`, and the last such if there are more. */
+/* The entry with the greatest head that is not above `head`, and the last such if there are more.
+ */
 static unsigned search_heads(const uint64_t *heads, unsigned sorted, unsigned count, uint64_t head)
 {
     unsigned entry = 0;

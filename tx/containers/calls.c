@@ -11,12 +11,14 @@ int nvh_map_open_link(nvh_heap *heap, uint64_t *link, unsigned flags, nvh_map **
     return container_open(heap, &map_type, NULL, link, flags, (void **)map);
 }
 
-int nvh_map_get(nvh_heap *heap, const nvh_map *map, const void *key, size_t key_size, void *value, size_t capacity, size_t *size)
+int nvh_map_get(nvh_heap *heap, const nvh_map *map, const void *key, size_t key_size, void *value,
+                size_t capacity, size_t *size)
 {
     return container_get(heap, &map_type, map, key, key_size, value, capacity, size);
 }
 
-int nvh_map_put(nvh_heap *heap, nvh_map *map, const void *key, size_t key_size, const void *value, size_t value_size, unsigned flags)
+int nvh_map_put(nvh_heap *heap, nvh_map *map, const void *key, size_t key_size, const void *value,
+                size_t value_size, unsigned flags)
 {
     return container_put(heap, &map_type, map, key, key_size, value, value_size, flags);
 }
@@ -56,12 +58,14 @@ int nvh_tree_open_link(nvh_heap *heap, uint64_t *link, unsigned flags, nvh_tree 
     return container_open(heap, &tree_type, NULL, link, flags, (void **)tree);
 }
 
-int nvh_tree_get(nvh_heap *heap, const nvh_tree *tree, const void *key, size_t key_size, void *value, size_t capacity, size_t *size)
+int nvh_tree_get(nvh_heap *heap, const nvh_tree *tree, const void *key, size_t key_size,
+                 void *value, size_t capacity, size_t *size)
 {
     return container_get(heap, &tree_type, tree, key, key_size, value, capacity, size);
 }
 
-int nvh_tree_put(nvh_heap *heap, nvh_tree *tree, const void *key, size_t key_size, const void *value, size_t value_size, unsigned flags)
+int nvh_tree_put(nvh_heap *heap, nvh_tree *tree, const void *key, size_t key_size,
+                 const void *value, size_t value_size, unsigned flags)
 {
     return container_put(heap, &tree_type, tree, key, key_size, value, value_size, flags);
 }

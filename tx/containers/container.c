@@ -1,4 +1,5 @@
-/* Running a call on a container in a transaction, and the header and edges that every call reads. */
+/* Running a call on a container in a transaction, and the header and edges that every call reads.
+ */
 #include "tx/containers/container.h"
 
 #include <inttypes.h>

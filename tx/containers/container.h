@@ -2,7 +2,8 @@
  * nodes that lead a key to its leaf.
  *
  * Branches are searched through views, so what is seen may be torn by a commit. Every index is
- * bounded and every descent gets lower. A torn node looks damaged, which tx_fail turns into a conflict. */
+ * bounded and every descent gets lower. A torn node looks damaged, which tx_fail turns into a
+ * conflict. */
 #ifndef TX_CONTAINERS_CONTAINER_H
 #define TX_CONTAINERS_CONTAINER_H
 

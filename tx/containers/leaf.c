@@ -1,5 +1,5 @@
-/* Leaves and the records that they lead to. A leaf is never rearranged: a slot is appended, replaced
- * or cleared, and a lookup finds it by a fingerprint of the key. */
+/* Leaves and the records that they lead to. A leaf is never rearranged: a slot is appended,
+ * replaced or cleared, and a lookup finds it by a fingerprint of the key. */
 #include <stdlib.h>
 
 #include "tx/containers/container.h"

@@ -21,7 +21,8 @@ struct sweep {
 static struct sweep start_sweep(nvh_heap *heap, bool detached)
 {
     bool own = !tx_current(heap);
-    return (struct sweep){.limit = own ? SWEEP_BLOCKS : UINT64_MAX, .own = own, .detached = detached};
+    return (struct sweep){
+        .limit = own ? SWEEP_BLOCKS : UINT64_MAX, .own = own, .detached = detached};
 }
 
 /* Damage must not make a container impossible to be rid of. What it hides stays allocated. */
@@ -215,8 +216,8 @@ static int reach(nvh_tx *tx, void *argument)
 static int find_home(nvh_heap *heap, struct home *home, void **pointer)
 {
     if (!heap || (!home->name && !home->link))
-        return container_refuse(heap, fail(EINVAL, "the heap, or the %s's name or link, is NULL",
-                                           home->type->name));
+        return container_refuse(
+            heap, fail(EINVAL, "the heap, or the %s's name or link, is NULL", home->type->name));
     int err = container_transact(heap, reach, home);
     if (!err)
         *pointer = heap->base + home->container.offset;
@@ -236,7 +237,8 @@ int container_open(nvh_heap *heap, const struct container_type *type, const char
     if (!pointer)
         return container_refuse(heap, fail(EINVAL, "the place for the %s is NULL", type->name));
     if (flags & ~NVH_CREATE)
-        return container_refuse(heap, fail(EINVAL, "unknown flags %#x for a %s", flags, type->name));
+        return container_refuse(heap,
+                                fail(EINVAL, "unknown flags %#x for a %s", flags, type->name));
 
     struct home home = {.type = type, .name = name, .link = link, .create = flags & NVH_CREATE};
     void *found;

@@ -89,7 +89,8 @@ static int split(struct container *container, const struct route *route)
         unsigned index = route->steps[route->depth - 1].index, bit = run_length(shape);
         directory = route->steps[route->depth - 1].node;
         err = set_run(container, directory, index & ~bit, (struct edge){halves[0], shape});
-        return err ? err : set_run(container, directory, index | bit, (struct edge){halves[1], shape});
+        return err ? err
+                   : set_run(container, directory, index | bit, (struct edge){halves[1], shape});
     }
 
     void *bytes;
@@ -144,8 +145,8 @@ static int edges(const struct container *container, struct edge node, uint64_t *
     return 0;
 }
 
-const struct container_type map_type = {MAP_MAGIC, "map", DIRECTORY_BITS, find,
-                                               split,     shrink, edges};
+const struct container_type map_type = {MAP_MAGIC, "map",  DIRECTORY_BITS, find,
+                                        split,     shrink, edges};
 
 /* ---- Scanning, in the order of hashes, which no split or merge disturbs */
 
@@ -177,8 +178,9 @@ static int fetch(struct container *container, void *argument)
     err = batch_fill(container, batch, roster->pairs + first, roster->count - first);
 
     unsigned end = first + batch->count;
-    cursor->next_hash = end < roster->count ? roster->pairs[end].key.hash
-                                            : (cursor->hash | UINT64_MAX >> shared_bits(&route)) + 1;
+    cursor->next_hash = end < roster->count
+                            ? roster->pairs[end].key.hash
+                            : (cursor->hash | UINT64_MAX >> shared_bits(&route)) + 1;
     batch->last = !cursor->next_hash;
     return err;
 }

@@ -29,8 +29,9 @@ int batch_fill(const struct container *container, struct batch *batch, const str
         const struct pair *pair = &pairs[i];
         batch->pairs[i] =
             (struct nvh_pair){pair->key.bytes, value, pair->key.size, pair->value_size};
-        int err =
-            pair->value_size ? tx_read(container->tx, pair_value(pair), value, pair->value_size) : 0;
+        int err = pair->value_size
+                      ? tx_read(container->tx, pair_value(pair), value, pair->value_size)
+                      : 0;
         if (err)
             return err;
     }

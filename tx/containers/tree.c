@@ -1,7 +1,7 @@
 /* The B+ tree: finding a leaf, splitting and merging along the way to it, and scanning.
  *
- * A split makes two new nodes and frees the old. Sparse leaves merge, but a branch goes only once it
- * is empty, since merging branches would take space and deleting must not. */
+ * A split makes two new nodes and frees the old. Sparse leaves merge, but a branch goes only once
+ * it is empty, since merging branches would take space and deleting must not. */
 #include <stdlib.h>
 
 #include "tx/containers/branch.h"
@@ -13,8 +13,8 @@ static int descend(const struct container *container, const struct key *key, enu
     for (route->depth = 0; edge.shape; route->depth++) {
         struct edge child;
         route->steps[route->depth].node = edge.node;
-        int err =
-            branch_search(container, edge.node, key, aim, &route->steps[route->depth].index, &child);
+        int err = branch_search(container, edge.node, key, aim, &route->steps[route->depth].index,
+                                &child);
         if (err)
             return err;
         if (!child.node || child.shape != edge.shape - 1)
@@ -249,8 +249,8 @@ static void advance(struct scan *scan)
 static void set_bound(struct key_copy *bound, const void *bytes, size_t size)
 {
     if (bytes)
-        key_copy_set(bound,
-                     (struct key){bytes, size < sizeof bound->bytes ? size : sizeof bound->bytes, 0});
+        key_copy_set(
+            bound, (struct key){bytes, size < sizeof bound->bytes ? size : sizeof bound->bytes, 0});
 }
 
 int nvh_tree_scan(nvh_heap *heap, const nvh_tree *tree, const struct nvh_key_range *range,
