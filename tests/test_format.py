@@ -17,6 +17,8 @@ SYMBOLS = """
     nvh_scheck nvh_sgroup nvh_swait nvh_sync nvh_version nvm_abs nvm_activate
     nvm_activate_id nvm_free nvm_free_id nvm_get_id nvm_initialize nvm_persist nvm_rel
     nvm_reserve nvm_reserve_id nvm_teardown""".split()
+SYMBOLS += [f"nvh_{container}_{call}" for container in ("map", "tree") for call in
+            "clear count delete destroy destroy_link get open open_link put scan".split()]
 
 
 @pytest.fixture(params=FIXTURES)

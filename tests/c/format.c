@@ -6,6 +6,7 @@
 #include "cli/fsck/undo.h"
 #include "objtable/format.h"
 #include "tests/c/check.h"
+#include "tx/containers/format.h"
 
 #define SEED UINT64_C(0x0123456789abcdef)
 
@@ -116,6 +117,38 @@ static const struct {
     RECORD(index_item),
     FIELD(index_item, key),
     FIELD(index_item, value),
+    RECORD(container_header),
+    FIELD(container_header, magic),
+    FIELD(container_header, id),
+    FIELD(container_header, check),
+    FIELD(container_header, root),
+    FIELD(container_header, garbage),
+    FIELD(container_header, reserved),
+    RECORD(pair_header),
+    FIELD(pair_header, check),
+    FIELD(pair_header, key_size),
+    FIELD(pair_header, value_size),
+    RECORD(leaf),
+    FIELD(leaf, slots),
+    FIELD(leaf, balance),
+    RECORD(branch),
+    FIELD(branch, index),
+    FIELD(branch, edges),
+    FIELD(branch, separators),
+    RECORD(branch_index),
+    FIELD(branch_index, balance),
+    FIELD(branch_index, count),
+    FIELD(branch_index, sorted),
+    FIELD(branch_index, prefix_size),
+    FIELD(branch_index, reserved),
+    FIELD(branch_index, size),
+    FIELD(branch_index, used),
+    FIELD(branch_index, prefix),
+    FIELD(branch_index, heads),
+    RECORD(separator),
+    FIELD(separator, position),
+    FIELD(separator, size),
+    FIELD(separator, check),
     RECORD(undo_header),
     FIELD(undo_header, magic),
     FIELD(undo_header, checksum),

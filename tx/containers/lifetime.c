@@ -241,7 +241,7 @@ int container_open(nvh_heap *heap, const struct container_type *type, const char
                                 fail(EINVAL, "unknown flags %#x for a %s", flags, type->name));
 
     struct home home = {.type = type, .name = name, .link = link, .create = flags & NVH_CREATE};
-    void *found;
+    void *found = NULL;
     int err = find_home(heap, &home, &found);
     if (err)
         return err;
@@ -281,7 +281,7 @@ int container_destroy(nvh_heap *heap, const struct container_type *type, const c
                       uint64_t *link)
 {
     struct home home = {.type = type, .name = name, .link = link};
-    void *pointer;
+    void *pointer = NULL;
     int err = find_home(heap, &home, &pointer);
     if (err)
         return err;
