@@ -242,6 +242,59 @@ static void a_visitor_may_stop_the_scan_or_delete_its_pair(const char *path)
     destroy_without_a_leak(store);
 }
 
+/* ---- The format. This is written from docs/format.md, and a failure means that old containers
+ * would no longer open. */
+
+static uint64_t hash_words(uint64_t id, uint64_t first, uint64_t second)
+{
+    return XXH3_64bits_withSeed((uint64_t[]){first, second}, 16, id);
+}
+
+static uint64_t follow(uint64_t id, uint64_t holder, uint64_t edge, uint64_t shape)
+{
+    uint64_t bits = edge << 24 >> 24;
+    CHECK(edge >> 40 == (hash_words(id, holder, bits) & 0xffffff) && bits >> 36 == shape);
+    return (edge << 28 >> 28) * 64;
+}
+
+static const uint64_t *balanced(const char *base, uint64_t id, uint64_t node, uint64_t value)
+{
+    const uint64_t *words = (const uint64_t *)(base + node);
+    uint64_t sum = 0;
+    for (unsigned i = 0; i < 64; i++)
+        sum += words[i];
+    CHECK(sum == hash_words(id, node, value));
+    return words;
+}
+
+static void its_bytes_are_as_the_manual_says(const char *path)
+{
+    struct store store = open_store(path, NVH_CREATE);
+    put_numbers(store, 0, 64);
+    const char *base = store.heap->base, key[8] = {0};
+    const uint64_t *header = header_of(store);
+    uint64_t id = header[1], offset = handle_offset(store.heap, header), leaf;
+    uint64_t hash = XXH3_64bits_withSeed(key, sizeof key, id);
+    CHECK(memcmp(header, store.tree ? "NVHTREE1" : "NVHMAP01", 8) == 0);
+    CHECK(header[2] == hash_words(id, offset, header[0]));
+    uint64_t root = follow(id, offset, header[3], store.tree ? 1 : 7);
+    if (store.tree) {
+        const uint64_t *branch = balanced(base, id, root, 56);
+        CHECK(branch[8] == 0 && branch[9] == 1 && base[root + 10] == 8 && base[root + 27] == 31);
+        leaf = follow(id, root, branch[64], 0);
+    } else {
+        leaf = follow(id, root, ((const uint64_t *)(base + root))[hash >> 58], 1);
+    }
+
+    const uint64_t *slot = balanced(base, id, leaf, 63), *end = slot + 63;
+    while ((*slot ^ hash) << 36 || !*slot)
+        CHECK(++slot < end);
+    uint64_t record = (*slot >> 28) * 64;
+    uint32_t check = (uint32_t)hash_words(id, record, hash ^ ((UINT64_C(8) << 32) + 8));
+    CHECK(memcmp(base + record, (uint32_t[]){check, 8, 8, 0, 0, ~0U, ~0U}, 28) == 0);
+    destroy_without_a_leak(store);
+}
+
 /* ---- Costs */
 
 static void a_put_costs_one_sync_and_a_get_none(const char *path)
@@ -377,6 +430,16 @@ static bool meets_damage(struct store store, uint64_t keys, uint64_t *dice)
     return result;
 }
 
+static struct block draw_block(const struct blocks *blocks, size_t least, uint64_t other_than,
+                               uint64_t *dice)
+{
+    for (;;) {
+        struct block block = blocks->all[draw(dice, blocks->count)];
+        if (block.size >= least && block.offset != other_than)
+            return block;
+    }
+}
+
 static void damage_is_reported_and_never_followed(const char *path)
 {
     skip_syncs();
@@ -386,13 +449,11 @@ static void damage_is_reported_and_never_followed(const char *path)
     struct blocks blocks = list_blocks(store.heap);
     uint64_t dice = 1, noticed = 0;
     for (unsigned round = 0; round < ROUNDS; round++) {
-        struct block block, other;
-        uint64_t least = (uint64_t[]){0, sizeof(struct leaf), sizeof(struct branch)}[round % 3];
-        do {
-            block = blocks.all[draw(&dice, blocks.count)];
-            other = blocks.all[draw(&dice, blocks.count)];
-        } while (block.size < (store.tree || !least ? least : sizeof(struct leaf)) ||
-                 other.size != block.size || other.offset == block.offset);
+        size_t least = (size_t[]){0, sizeof(struct leaf), sizeof(struct branch)}[round % 3];
+        if (store.map && least)
+            least = sizeof(struct leaf);
+        struct block block = draw_block(&blocks, least, 0, &dice);
+        struct block other = draw_block(&blocks, least, block.offset, &dice);
         char *bytes = store.heap->base + block.offset, saved[4096];
         CHECK(block.size <= sizeof saved);
         memcpy(saved, bytes, block.size);
@@ -401,7 +462,8 @@ static void damage_is_reported_and_never_followed(const char *path)
         if (way == 0)
             memset(bytes, 0, block.size);
         else if (way == 1)
-            memcpy(bytes, store.heap->base + other.offset, block.size);
+            memcpy(bytes, store.heap->base + other.offset,
+ block.size < other.size ? block.size : other.size);
         else if (way == 2)
             fill(bytes, block.size, round);
         else
@@ -459,6 +521,7 @@ static const struct test_case cases[] = {
     TEST_CASE(an_answer_lets_a_transaction_go_on_and_an_error_does_not),
     TEST_CASE(making_clearing_and_destroying_are_part_of_a_transaction),
     TEST_CASE(a_visitor_may_stop_the_scan_or_delete_its_pair),
+    TEST_CASE(its_bytes_are_as_the_manual_says),
     TEST_CASE(a_put_costs_one_sync_and_a_get_none),
     TEST_CASE(relaxed_puts_share_syncs_and_return_a_counter),
     TEST_CASE(nodes_come_and_go_with_the_pairs),
