@@ -463,7 +463,7 @@ static void damage_is_reported_and_never_followed(const char *path)
             memset(bytes, 0, block.size);
         else if (way == 1)
             memcpy(bytes, store.heap->base + other.offset,
- block.size < other.size ? block.size : other.size);
+                   block.size < other.size ? block.size : other.size);
         else if (way == 2)
             fill(bytes, block.size, round);
         else

@@ -1,5 +1,7 @@
 /* Power cuts amid transactions that change a map and a tree together. Both must recover to the same
  * commit, no older than the last acknowledged, and own every block that is allocated. */
+#include <pthread.h>
+
 #include "tests/c/containers_support.h"
 #include "tests/crash/rig.h"
 
@@ -25,7 +27,7 @@ static uint64_t pair_hash(uint64_t key, uint64_t value)
 
 static size_t value_size(uint64_t value)
 {
-    return sizeof value + (value % 50 ? value % 3 * 40 : 700);
+    return sizeof value + (value % 400 ? value % 3 * 40 : 700);
 }
 
 static int add_pair(const struct nvh_pair *pair, void *sum)
@@ -43,7 +45,7 @@ bool workload_heap_is_made(void)
     return made;
 }
 
-const char *workload_judge(nvh_heap *heap)
+static const char *find_fault(nvh_heap *heap)
 {
     uint64_t found[2] = {0};
     for (unsigned i = 0; i < 2; i++) {
@@ -62,6 +64,23 @@ const char *workload_judge(nvh_heap *heap)
         if (memcmp(states[state], found, sizeof found) == 0)
             return NULL;
     return "the pairs are those of no allowed commit";
+}
+
+static void *judge(void *heap)
+{
+    static char fault[512];
+    const char *found = find_fault(heap);
+    return found && snprintf(fault, sizeof fault, "%s", found) >= 0 ? fault : NULL;
+}
+
+/* The power is cut inside this thread's transaction, so the image needs a thread of its own. */
+const char *workload_judge(nvh_heap *heap)
+{
+    pthread_t thread;
+    void *fault;
+    CHECK_OK(pthread_create(&thread, NULL, judge, heap));
+    CHECK_OK(pthread_join(thread, &fault));
+    return fault;
 }
 
 struct edit {
@@ -139,9 +158,9 @@ void workload_run(const char *path, uint64_t seed, unsigned operations)
     /* The large fill gives the tree a second level of branches, and a clear several steps. */
     for (unsigned i = 0; i < operations / 3; i++) {
         uint64_t dice = draw(&seed, 10), count = 1 + draw(&seed, draw(&seed, 2) ? 120 : 2);
-        if (i == 4)
+        if (i == 3)
             commit((struct edit){300, 2200, 1}, false);
-        else if (i == 7)
+        else if (i == 6)
             empty_both(false);
         else
             commit((struct edit){draw(&seed, 300), count, dice < 7 ? 1 + draw(&seed, 1000) : 0},

@@ -6,9 +6,6 @@
 
 #define BRANCH_SIZE_MAX (sizeof(struct branch) + (BRANCH_ENTRIES + BRANCH_TAIL + 1) * NVH_KEY_MAX)
 
-/* A field of a view, read once, so that the value that was bounded is the value that is used. */
-#define ONCE(field) (*(const volatile __typeof__(field) *)&(field))
-
 static uint64_t index_shortfall(const struct container *container, uint64_t node,
                                 const struct branch_index *index)
 {

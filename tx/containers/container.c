@@ -19,14 +19,16 @@ uint64_t key_hash(const struct container *container, const void *bytes, size_t s
 
 uint64_t node_sum(const void *node)
 {
-    uint64_t sums[4] = {0};
-    for (size_t at = 0; at < sizeof(struct leaf); at += sizeof sums) {
-        uint64_t words[4];
-        memcpy(words, (const char *)node + at, sizeof words);
-        for (unsigned i = 0; i < 4; i++)
-            sums[i] += words[i];
+    typedef uint64_t words __attribute__((vector_size(16), aligned(8), may_alias));
+    const words *vectors = node;
+    words even = {0}, odd = {0};
+#pragma GCC unroll 16
+    for (size_t i = 0; i < sizeof(struct leaf) / sizeof even; i += 2) {
+        even += vectors[i];
+        odd += vectors[i + 1];
     }
-    return sums[0] + sums[1] + sums[2] + sums[3];
+    even += odd;
+    return even[0] + even[1];
 }
 
 int edge_read(const struct container *container, uint64_t holder, uint64_t position,
@@ -102,10 +104,8 @@ static int run_body(nvh_tx *tx, void *argument)
 int container_transact(nvh_heap *heap, int (*body)(nvh_tx *tx, void *argument), void *argument)
 {
     nvh_tx *tx = tx_current(heap);
-    if (!tx)
-        return nvh_transact(heap, run_body, &(struct body){body, argument});
-    int err = tx_check(tx);
-    return err ? err : conclude(tx, body(tx, argument));
+    return tx ? conclude(tx, body(tx, argument))
+              : nvh_transact(heap, run_body, &(struct body){body, argument});
 }
 
 struct call {

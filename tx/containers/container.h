@@ -1,7 +1,7 @@
 /* What the map and the tree share. Both keep their pairs in the same leaves, and differ only in the
  * nodes that lead a key to its leaf.
  *
- * Branches are searched through views, so what is seen may be torn by a commit. Every index is
+ * Nodes are searched through views, so what is seen may be torn by a commit. Every index is
  * bounded and every descent gets lower. A torn node looks damaged, which tx_fail turns into a
  * conflict. */
 #ifndef TX_CONTAINERS_CONTAINER_H
@@ -11,6 +11,9 @@
 
 #include "tx/containers/format.h"
 #include "tx/tx.h"
+
+/* A field of a view, read once, so that the value that was checked is the value that is used. */
+#define ONCE(field) (*(const volatile __typeof__(field) *)&(field))
 
 /* A container, for the length of one call in one transaction. */
 struct container {
@@ -153,9 +156,10 @@ static inline uint64_t pair_value(const struct pair *pair)
 int pair_create(const struct container *container, const struct key *key, const void *value,
                 size_t value_size, uint64_t *slot);
 
-/* Reads a leaf. Sets `*index` to the key's slot and fills in `pair`, or sets it to LEAF_SLOTS. */
+/* Gives a view of a leaf. Sets `*index` to the key's slot and fills in `pair`, or sets it to
+ * LEAF_SLOTS. */
 int leaf_search(const struct container *container, uint64_t node, const struct key *key,
-                struct leaf *leaf, unsigned *index, struct pair *pair);
+                struct leaf *scratch, const struct leaf **leaf, unsigned *index, struct pair *pair);
 
 int leaf_read(const struct container *container, uint64_t node, struct leaf *leaf);
 unsigned leaf_count(const struct leaf *leaf);

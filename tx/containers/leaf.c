@@ -81,26 +81,85 @@ int leaf_read(const struct container *container, uint64_t node, struct leaf *lea
     return err;
 }
 
-int leaf_search(const struct container *container, uint64_t node, const struct key *key,
-                struct leaf *leaf, unsigned *index, struct pair *pair)
+/* Gives a bit for each word whose low bits match: those at even indexes in the low half, and those
+ * at odd ones in the high half. Reading every word costs less than a branch that cannot be
+ * foreseen. */
+static uint64_t match_fingerprints(const struct leaf *leaf, uint64_t hash)
 {
-    int err = leaf_read(container, node, leaf);
-    for (unsigned i = 0; !err && i < LEAF_SLOTS; i++) {
-        uint64_t slot = leaf->slots[i];
-        if ((slot ^ key->hash) & FINGERPRINT_MASK || !slot)
-            continue;
+    typedef uint32_t halves __attribute__((vector_size(16), aligned(8), may_alias));
+    const halves *vectors = (const halves *)leaf;
+    const uint32_t mask = FINGERPRINT_MASK, fingerprint = hash & mask;
+    halves low = {0}, high = {0};
+#pragma GCC unroll 16
+    for (unsigned i = 16; i--;) {
+        low += low - (halves)((vectors[i] & mask) == fingerprint);
+        high += high - (halves)((vectors[i + 16] & mask) == fingerprint);
+    }
+    low |= high << 16;
+    return low[0] | (uint64_t)low[2] << 32;
+}
 
-        uint8_t buffer[NVH_KEY_MAX];
-        __builtin_prefetch(container->base + slot_record(slot) + LINE_SIZE);
-        err = pair_read(container, slot, buffer, pair);
-        bool same = !err && key_compare(pair->key, *key) == 0;
-        pair->key = *key;
+/* The usual case, in which the record is that of a short key and the key is the one wanted. It is
+ * read in place, and its key need not be hashed. */
+static bool is_short_match(const struct container *container, const struct key *key, uint64_t slot,
+                           const uint8_t *line, struct pair *pair)
+{
+    const struct pair_header *header = (const struct pair_header *)line;
+    *pair = (struct pair){slot, *key, ONCE(header->value_size)};
+    return header->key_size == key->size &&
+           memcmp(line + sizeof *header, key->bytes, key->size) == 0 &&
+           header->check ==
+               pair_check(container, slot_record(slot), key->hash, key->size, pair->value_size);
+}
+
+static __attribute__((noinline)) int match_slowly(const struct container *container,
+                                                  const struct key *key, uint64_t slot,
+                                                  struct pair *pair, bool *same)
+{
+    uint8_t buffer[NVH_KEY_MAX];
+    int err = pair_read(container, slot, buffer, pair);
+    *same = !err && key_compare(pair->key, *key) == 0;
+    pair->key = *key;
+    return err;
+}
+
+static int match(const struct container *container, const struct key *key, uint64_t slot,
+                 struct pair *pair, bool *same)
+{
+    __builtin_prefetch(container->base + slot_record(slot) + LINE_SIZE);
+    if (key->size <= NEAR_KEY_SIZE) {
+        _Alignas(struct pair_header) uint8_t scratch[LINE_SIZE];
+        const void *line;
+        int err = tx_view(container->tx, slot_record(slot), LINE_SIZE, scratch, &line);
+        *same = !err && is_short_match(container, key, slot, line, pair);
+        if (err || *same)
+            return err;
+    }
+    return match_slowly(container, key, slot, pair, same);
+}
+
+int leaf_search(const struct container *container, uint64_t node, const struct key *key,
+                struct leaf *scratch, const struct leaf **leaf, unsigned *index, struct pair *pair)
+{
+    const void *view;
+    *index = LEAF_SLOTS;
+    int err = tx_view(container->tx, node, sizeof *scratch, scratch, &view);
+    if (err)
+        return err;
+    *leaf = view;
+    if (leaf_shortfall(container, node, *leaf))
+        return container_damaged(container, "the leaf", node);
+
+    for (uint64_t bits = match_fingerprints(*leaf, key->hash); !err && bits; bits &= bits - 1) {
+        unsigned bit = (unsigned)__builtin_ctzll(bits), at = bit % 32 * 2 + bit / 32;
+        uint64_t slot = at < LEAF_SLOTS ? ONCE((*leaf)->slots[at]) : 0;
+        bool same = false;
+        err = slot ? match(container, key, slot, pair, &same) : 0;
         if (same) {
-            *index = i;
-            return 0;
+            *index = at;
+            break;
         }
     }
-    *index = LEAF_SLOTS;
     return err;
 }
 

@@ -17,29 +17,37 @@ struct request {
 /* Where a key is, or would go. */
 struct place {
     struct route route;
-    struct leaf leaf;
+    const struct leaf *view;
+    struct leaf leaf; /* a copy, after `hold` */
     unsigned index;
     struct pair pair;
 };
 
 static int locate(const struct container *container, struct key *key, struct place *place)
 {
-    place->index = LEAF_SLOTS;
-    if (!container->root.node)
-        return 0;
     key->hash = key_hash(container, key->bytes, key->size);
     int err = container->type->find(container, key, &place->route);
     return err ? err
-               : leaf_search(container, place->route.leaf.node, key, &place->leaf, &place->index,
-                             &place->pair);
+               : leaf_search(container, place->route.leaf.node, key, &place->leaf, &place->view,
+                             &place->index, &place->pair);
 }
 
 static int locate_present(const struct container *container, struct key *key, struct place *place)
 {
-    int err = locate(container, key, place);
-    if (!err && place->index == LEAF_SLOTS)
-        return fail(ENOENT, "the %s has no such key", container->type->name);
-    return err;
+    if (container->root.node) {
+        int err = locate(container, key, place);
+        if (err || place->index < LEAF_SLOTS)
+            return err;
+    }
+    return fail(ENOENT, "the %s has no such key", container->type->name);
+}
+
+/* Before a change: copies the leaf, and makes sure that no view was torn. */
+static int hold(const struct container *container, struct place *place)
+{
+    if (place->view != &place->leaf)
+        place->leaf = *place->view;
+    return tx_confirm(container->tx);
 }
 
 static int get(struct container *container, void *argument)
@@ -98,7 +106,7 @@ static int put(struct container *container, void *argument)
         struct place place;
         err = locate(container, &request->key, &place);
         if (!err)
-            err = tx_confirm(container->tx);
+            err = hold(container, &place);
         if (err)
             return err;
         if (place.index < LEAF_SLOTS)
@@ -117,7 +125,7 @@ static int erase(struct container *container, void *argument)
     struct place place;
     int err = locate_present(container, &request->key, &place);
     if (!err)
-        err = tx_confirm(container->tx);
+        err = hold(container, &place);
     if (!err)
         err = leaf_set(container, place.route.leaf.node, &place.leaf, place.index, 0);
     if (!err)
