@@ -5,9 +5,6 @@
 
 #include "clc/state.h"
 
-/* Few enough to fit a log record. */
-#define STORES_PER_RECORD 2048
-
 #define FOR_EACH_ITEM(item, group, groups)                                                         \
     for (const struct group *group = STAILQ_FIRST(groups); group;                                  \
          (group) = STAILQ_NEXT(group, link))                                                       \
@@ -45,7 +42,7 @@ static int log_stores(struct heap *heap, const struct group_list *groups)
             continue;
         if (held && !same_word(held, item)) {
             change_store_word(&change, &held->span, held->value);
-            if (++count % STORES_PER_RECORD == 0) {
+            if (++count % WORDS_PER_CHANGE == 0) {
                 int err = change_commit(&change, COMMIT_DEFERRED);
                 if (err)
                     return err;

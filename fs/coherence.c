@@ -47,6 +47,13 @@ static void invalidate(struct server *server, uint64_t id, off_t extent)
     check(fuse_lowlevel_notify_inval_inode(server->session, id, extent, 0));
 }
 
+int coherence_drop_pages(struct server *server, uint64_t id, uint64_t offset, uint64_t length)
+{
+    guard_ensure(server);
+    int err = fuse_lowlevel_notify_inval_inode(server->session, id, (off_t)offset, (off_t)length);
+    return err == -ENOENT ? 0 : err;
+}
+
 /* Tracking starts first, so that every page that is cached after the invalidation has a twin. If
  * there is no node, the next open will find the object fixed. */
 static void share(struct server *server, uint64_t id)

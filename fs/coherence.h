@@ -18,6 +18,9 @@ void coherence_destroy(struct server *server);
 /* Has the kernel write back every dirty page, and waits for it. Not for a request handler. */
 void coherence_write_back(struct server *server);
 
+/* The same for the pages of one range, which it then drops. */
+int coherence_drop_pages(struct server *server, uint64_t id, uint64_t offset, uint64_t length);
+
 /* Answers an fsync that has succeeded, after dropping the cached pages if they may be stale. */
 void coherence_reply_synced(fuse_req_t request, struct node *node);
 

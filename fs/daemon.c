@@ -9,6 +9,7 @@
 #include <sys/resource.h>
 
 #include "fs/coherence.h"
+#include "fs/counters.h"
 #include "fs/descriptors.h"
 #include "fs/direct.h"
 #include "fs/keeper.h"
@@ -116,6 +117,8 @@ static int open_heap(struct server *server, const struct daemon_plan *plan)
         err = keeper_start(server);
     if (!err)
         err = coherence_start(server);
+    if (!err)
+        err = counters_start(server);
     return err;
 }
 
@@ -211,6 +214,7 @@ static int serve(struct server *server, const struct daemon_plan *plan, const si
         int number = 0;
         sigwait(signals, &number);
         if (number != SIGNAL_LOOP_ENDED) {
+            counters_stop(server);
             coherence_write_back(server);
             coherence_stop(server);
             stop_loop(&loop, signals);
@@ -265,6 +269,7 @@ int daemon_run(const struct daemon_plan *plan)
     if (served)
         note(&outcome, serve(&server, plan, &signals));
     announce(&server, DAEMON_STOPPING, "");
+    counters_destroy(&server);
     coherence_destroy(&server);
     unmount_session(&server);
     close_heap(&server, &outcome);

@@ -7,6 +7,7 @@
 #include <unistd.h>
 
 #include "fs/coherence.h"
+#include "fs/counters.h"
 #include "fs/direct.h"
 #include "fs/keeper.h"
 #include "fs/reply.h"
@@ -72,6 +73,7 @@ static int attach_handle(struct server *server, struct handle *handle, struct ob
     if (!node->backing_id && info->flags & OBJECT_DIRECT)
         server->met_direct_mapping = true;
     node->mappers |= handle->access == O_RDWR;
+    handle->losses_at_open = node->losses;
     handle->next = node->handles;
     handle->link = &node->handles;
     if (handle->next)
@@ -80,7 +82,7 @@ static int attach_handle(struct server *server, struct handle *handle, struct ob
     return 0;
 }
 
-static void close_handle(struct server *server, struct handle *handle)
+void close_handle(struct server *server, struct handle *handle)
 {
     struct node *node = handle->node;
     pthread_rwlock_wrlock(&node->lock);
@@ -179,7 +181,8 @@ static void on_create(fuse_req_t request, fuse_ino_t directory, const char *name
 static void on_release(fuse_req_t request, fuse_ino_t id, struct fuse_file_info *file)
 {
     (void)id;
-    close_handle(server_of(request), handle_of(file));
+    if (!counters_adopt(server_of(request), handle_of(file)))
+        close_handle(server_of(request), handle_of(file));
     reply_status(request, 0);
 }
 
@@ -214,6 +217,8 @@ static void on_write(fuse_req_t request, fuse_ino_t id, const char *bytes, size_
     int err;
     CHANGE(server, err,
            coherence_write(server, node, route_of(file), bytes, length, (uint64_t)offset));
+    if (err && file->writepage)
+        node->losses++;
     if (err)
         reply_status(request, err);
     else

@@ -2,6 +2,7 @@
  * is done here. */
 #include <unistd.h>
 
+#include "fs/counters.h"
 #include "fs/direct.h"
 #include "fs/ioctl_decode.h"
 #include "fs/nodes.h"
@@ -84,17 +85,36 @@ static int carry_out(fuse_req_t request, uint64_t id, unsigned command,
     }
 }
 
+/* These answer the request themselves, unless they return an error. */
+static bool is_for_counters(unsigned command)
+{
+    return command == NVH_IOC_GROUP || command == NVH_IOC_WAIT || command == NVH_IOC_POLL;
+}
+
+static int hand_to_counters(fuse_req_t request, struct handle *handle, unsigned command,
+                            const union ioctl_argument *argument)
+{
+    if (command == NVH_IOC_GROUP)
+        return counters_submit(request, handle, &argument->group);
+    return counters_check(request, handle, argument->counter, command == NVH_IOC_WAIT);
+}
+
 static void on_ioctl(fuse_req_t request, fuse_ino_t id, unsigned command, void *address,
                      struct fuse_file_info *file, unsigned flags, const void *input,
                      size_t input_length, size_t output_length)
 {
     (void)address;
-    (void)file;
-    (void)flags;
     union ioctl_argument argument;
     int err = ioctl_decode(command, input, input_length, &argument);
     if (!err && output_length > input_length)
         err = -EINVAL;
+    if (!err && is_for_counters(command)) {
+        err = flags & FUSE_IOCTL_DIR
+                  ? -EISDIR
+                  : hand_to_counters(request, handle_of(file), command, &argument);
+        if (!err)
+            return;
+    }
     if (!err)
         err = carry_out(request, id, command, &argument);
     if (err)

@@ -8,6 +8,8 @@
 static_assert(sizeof(struct nvh_ioc_status) == 64 && sizeof(struct nvh_ioc_name) == 264,
               "the size is part of each command's number");
 
+static_assert(sizeof(struct nvh_ioc_group) == 296, "the size is part of the command's number");
+
 static int check_header(uint32_t version, uint32_t flags)
 {
     if (version != NVH_IOC_VERSION)
@@ -33,14 +35,35 @@ static int check_name(const union ioctl_argument *argument)
     return 0;
 }
 
+static int check_group(const union ioctl_argument *argument)
+{
+    const struct nvh_ioc_group *group = &argument->group;
+    int err = check_header(group->version ? group->version : 1, group->flags & ~NVH_GROUP_STORE);
+    if (err)
+        return err;
+    if (group->unused || group->count > NVH_GROUP_RANGES)
+        return -EINVAL;
+    for (uint32_t i = 0; i < group->count; i++)
+        if (group->ranges[i].length > UINT64_MAX - group->ranges[i].offset)
+            return -EINVAL;
+    if (!(group->flags & NVH_GROUP_STORE))
+        return group->store_offset || group->store_value ? -EINVAL : 0;
+    return group->store_offset % sizeof(uint64_t) || group->store_offset > INT64_MAX ? -EINVAL : 0;
+}
+
+static int accept_any(const union ioctl_argument *argument)
+{
+    (void)argument;
+    return 0;
+}
+
 static const struct {
     unsigned command;
     int (*check)(const union ioctl_argument *argument);
 } commands[] = {
-    {NVH_IOC_STATUS, check_status},
-    {NVH_IOC_SYNC, NULL},
-    {NVH_IOC_SEAL, check_name},
-    {NVH_IOC_UNSEAL, check_name},
+    {NVH_IOC_STATUS, check_status}, {NVH_IOC_SYNC, NULL},         {NVH_IOC_SEAL, check_name},
+    {NVH_IOC_UNSEAL, check_name},   {NVH_IOC_GROUP, check_group}, {NVH_IOC_WAIT, accept_any},
+    {NVH_IOC_POLL, accept_any},
 };
 
 int ioctl_decode(unsigned command, const void *bytes, size_t length, union ioctl_argument *argument)

@@ -9,6 +9,8 @@
 union ioctl_argument {
     struct nvh_ioc_status status;
     struct nvh_ioc_name name;
+    struct nvh_ioc_group group;
+    uint64_t counter;
 };
 
 /* Copies the argument of a command into the member that it uses. Returns 0, -ENOTTY for an unknown

@@ -1,7 +1,10 @@
 /* The reads and writes of cached opens, merged with the library's stores where need be. */
 #include "fs/coherence.h"
 
+#include <stdlib.h>
 #include <string.h>
+
+#include "fs/counters.h"
 
 /* Locks the node for a read or write, and says whether its pages have twins. */
 static bool enter(struct node *node)
@@ -85,7 +88,12 @@ int coherence_write(struct server *server, struct node *node, enum route route, 
 {
     int err;
     bool tracked = enter(node);
-    if (tracked && route == ROUTE_MAPPING) {
+    char *patched = NULL;
+    if (node->unseen && route == ROUTE_MAPPING)
+        bytes = patched = groups_patch(node, bytes, length, offset);
+    if (!bytes) {
+        err = -ENOMEM;
+    } else if (tracked && route == ROUTE_MAPPING) {
         err = merge(server, node, bytes, length, offset);
     } else {
         err = objtable_write(server->table, node->id, bytes, length, offset);
@@ -93,6 +101,7 @@ int coherence_write(struct server *server, struct node *node, enum route route, 
             err = twins_overwrite(&node->twins, bytes, length, offset);
     }
     pthread_rwlock_unlock(&node->lock);
+    free(patched);
     return err;
 }
 

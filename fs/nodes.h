@@ -5,11 +5,29 @@
 #include "fs/server.h"
 #include "fs/twins.h"
 
+/* A handle's update groups, by serial number. It belongs to counters.c. */
+struct tally {
+    uint64_t base, submitted, finished, durable;
+    int error; /* of those after `durable` */
+    atomic_bool released;
+
+    /* The same failure, as soon as the background writer knows of it. */
+    int doom;
+    uint64_t doomed_from;
+};
+
+struct group_queue {
+    struct update_group *first, **last;
+    struct node *next;
+};
+
 /* One open file description. It owns a reference to its node, and a pin. */
 struct handle {
     struct node *node;
     struct handle *next, **link;
     int access; /* O_RDONLY, O_WRONLY or O_RDWR */
+    unsigned losses_at_open;
+    struct tally tally;
 };
 
 struct node {
@@ -26,6 +44,10 @@ struct node {
     bool awaited;   /* an open has waited in vain for the others to close */
     bool held;      /* pinned until the kernel forgets it */
     struct twins twins;
+    struct update_group *unseen; /* whose stores the kernel's pages may lack */
+
+    atomic_uint losses;       /* write-backs of dirty pages that have failed */
+    struct group_queue queue; /* belongs to counters.c */
 
     atomic_uint closing; /* handles that are off the list, and have yet to drop their pins */
 };
@@ -40,6 +62,8 @@ static inline bool node_may_be_dirty(const struct node *node)
 {
     return node->mappers && !node->backing_id;
 }
+
+void close_handle(struct server *server, struct handle *handle);
 
 int nodes_create(struct server *server);
 void nodes_destroy(struct server *server);

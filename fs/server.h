@@ -24,6 +24,7 @@ struct server {
     struct nodes *nodes;
     struct keeper *keeper;
     struct coherence *coherence;
+    struct counters *counters;
     atomic_int direct;              /* belongs to direct.c */
     atomic_bool met_direct_mapping; /* of an object that was being opened cached */
     int exit_pipe;

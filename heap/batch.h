@@ -19,6 +19,9 @@ int span_of_word(struct heap *heap, uint64_t offset, struct span *span);
 /* change_link of such a word. It is left out if its block or file has gone since. */
 int change_store_word(struct change *change, const struct span *word, uint64_t value);
 
+/* So many of them fit one log record. */
+#define WORDS_PER_CHANGE 2048
+
 #define BATCH_FILES 32
 
 /* heap_persist of many spans, for one sync of each file among them, or one fence. The first error

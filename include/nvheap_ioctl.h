@@ -12,6 +12,10 @@
 #define NVH_IOC_VERSION 1U
 #define NVH_IOC_TYPE 'N'
 
+struct nvh_range {
+    uint64_t offset, length;
+};
+
 /* Whether a mount maps its mappable objects directly, or else why it does not. */
 enum nvh_direct {
     NVH_DIRECT_ON = 0,
@@ -55,5 +59,38 @@ struct nvh_ioc_name {
  * (EBUSY), so the descriptor is that of its directory. */
 #define NVH_IOC_SEAL _IOW(NVH_IOC_TYPE, 0xC2, struct nvh_ioc_name)
 #define NVH_IOC_UNSEAL _IOW(NVH_IOC_TYPE, 0xC3, struct nvh_ioc_name)
+
+/* ---- Counters: durable updates that nobody waits for
+ *
+ * A counter belongs to the open file description that it came from; on any other it gives ESTALE.
+ * Counter 0 is always at zero. */
+
+#define NVH_IOC_COUNTERS 8192 /* for the whole mount */
+#define NVH_GROUP_RANGES 16
+#define NVH_GROUP_STORE 0x1U
+
+struct nvh_ioc_group {
+    uint64_t counter; /* out */
+    uint32_t flags;
+    uint32_t count;        /* of ranges */
+    uint64_t store_offset; /* with NVH_GROUP_STORE: a multiple of 8, where store_value is stored */
+    uint64_t store_value;  /* once the ranges are durable */
+    struct nvh_range ranges[NVH_GROUP_RANGES];
+    uint32_t version; /* 0 stands for 1 */
+    uint32_t unused;
+};
+
+/* Submits ranges of the file that have been written, and returns at once. A file's stores are made
+ * in the order of these calls, even if the caller closes it or dies. With every counter taken, it
+ * returns once the group is durable, with counter 0. Once a group has failed, so do all later ones
+ * of that descriptor. EINVAL for a range or word outside the file; EBADF if it is read-only;
+ * EOPNOTSUPP for an atomic object. */
+#define NVH_IOC_GROUP _IOWR(NVH_IOC_TYPE, 0xE0, struct nvh_ioc_group)
+
+/* Both take a pointer to a counter, and give its group's error if that failed. WAIT returns once
+ * the ranges and the store are durable, and mappings show the store. POLL returns 0 if they are,
+ * and else how many of the descriptor's groups are unfinished, up to and including this one. */
+#define NVH_IOC_WAIT _IOW(NVH_IOC_TYPE, 0xE1, uint64_t)
+#define NVH_IOC_POLL _IOW(NVH_IOC_TYPE, 0xE2, uint64_t)
 
 #endif

@@ -167,6 +167,15 @@ ssize_t objtable_read(struct objtable *table, uint64_t id, void *buffer, size_t 
 int objtable_write(struct objtable *table, uint64_t id, const void *bytes, size_t length,
                    uint64_t offset);
 
+struct word_store {
+    uint64_t offset, value;
+};
+
+/* Stores aligned words within the object, durably, so that a crash keeps a prefix of them. It costs
+ * a few syncs, however many there are. EOPNOTSUPP if it is packed, or restricts writes. */
+int objtable_store_words(struct objtable *table, uint64_t id, const struct word_store *stores,
+                         size_t count);
+
 /* Needs no pin. Unless `sparse`, growth reserves its disk space. Like a write, the growth of a
  * backing file that is pinned and not direct is durable only after objtable_sync. */
 int objtable_resize(struct objtable *table, uint64_t id, uint64_t size, bool sparse,

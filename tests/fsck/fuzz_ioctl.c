@@ -5,8 +5,30 @@
 
 enum { RIGHT_LENGTH = 1, RIGHT_HEADER = 2, ANY_COMMAND = 4 };
 
+static void check_group(const struct nvh_ioc_group *group)
+{
+    CHECK(group->version <= NVH_IOC_VERSION && group->count <= NVH_GROUP_RANGES);
+    CHECK(group->flags == NVH_GROUP_STORE || !(group->flags | group->store_offset));
+    CHECK(group->store_offset % 8 == 0 && group->store_offset + 8 > group->store_offset);
+    for (uint32_t i = 0; i < group->count; i++)
+        CHECK(group->ranges[i].offset + group->ranges[i].length >= group->ranges[i].offset);
+}
+
+/* Leaves the count and the flags near their limits, and the ranges and the store as they are. */
+static void mend_group(uint8_t *bytes)
+{
+    struct nvh_ioc_group group;
+    memcpy(&group, bytes, sizeof(group));
+    group.version = group.unused = 0;
+    group.flags %= 3;
+    group.count %= NVH_GROUP_RANGES + 2;
+    memcpy(bytes, &group, sizeof(group));
+}
+
 static void check_accepted(unsigned command, const union ioctl_argument *argument)
 {
+    if (command == NVH_IOC_GROUP)
+        check_group(&argument->group);
     if (command == NVH_IOC_STATUS)
         CHECK(argument->status.version == NVH_IOC_VERSION && !argument->status.flags);
     if (command != NVH_IOC_SEAL && command != NVH_IOC_UNSEAL)
@@ -19,7 +41,8 @@ static void check_accepted(unsigned command, const union ioctl_argument *argumen
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
-    static const unsigned commands[] = {NVH_IOC_STATUS, NVH_IOC_SYNC, NVH_IOC_SEAL, NVH_IOC_UNSEAL};
+    static const unsigned commands[] = {NVH_IOC_STATUS, NVH_IOC_SYNC, NVH_IOC_SEAL, NVH_IOC_UNSEAL,
+                                        NVH_IOC_GROUP,  NVH_IOC_WAIT, NVH_IOC_POLL};
     if (size < 2 + sizeof(unsigned))
         return 0;
     unsigned command = commands[data[0] % COUNT_OF(commands)], how = data[1];
@@ -37,6 +60,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     const uint32_t header[] = {NVH_IOC_VERSION, 0};
     if (how & RIGHT_HEADER && length >= sizeof(header))
         memcpy(bytes, header, sizeof(header));
+    if (how & RIGHT_HEADER && command == NVH_IOC_GROUP && length == _IOC_SIZE(command))
+        mend_group(bytes);
 
     union ioctl_argument argument;
     int err = ioctl_decode(command, bytes, length, &argument);
