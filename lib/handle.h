@@ -36,6 +36,7 @@ struct nvh_heap {
     struct objtable *table;
     char *base;
     mode_t mask; /* the umask when it was opened */
+    _Atomic bool protects_containers;
     struct extension extensions[EXTENSION_COUNT];
 };
 

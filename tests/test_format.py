@@ -18,7 +18,7 @@ SYMBOLS = """
     nvm_activate_id nvm_free nvm_free_id nvm_get_id nvm_initialize nvm_persist nvm_rel
     nvm_reserve nvm_reserve_id nvm_teardown""".split()
 SYMBOLS += [f"nvh_{container}_{call}" for container in ("map", "tree") for call in
-            "clear count delete destroy destroy_link get open open_link put scan".split()]
+            "clear count delete destroy destroy_link get open open_link protect put scan".split()]
 
 
 @pytest.fixture(params=FIXTURES)

@@ -1,5 +1,6 @@
-/* nvheap's tree or map, for pairs.c. */
+/* nvheap's tree or map, for pairs.c. PAIRS_PROTECTED protects the tree. */
 #include <nvheap.h>
+#include <stdlib.h>
 
 #include "bench/c/pairs.h"
 
@@ -13,6 +14,8 @@ void store_open(const char *directory, bool hashed)
     REQUIRE(nvh_open(directory, NVH_CREATE, &heap) == 0);
     REQUIRE((hashed ? nvh_map_open(heap, "pairs", NVH_CREATE, &map)
                     : nvh_tree_open(heap, "pairs", NVH_CREATE, &tree)) == 0);
+    if (getenv("PAIRS_PROTECTED"))
+        REQUIRE(nvh_tree_protect(heap, tree) == 0);
 }
 
 void store_close(void)

@@ -13,6 +13,7 @@ CONTENDERS: dict[str, tuple[str, dict[str, str]]] = {
     "Berkeley DB tree": ("pairs_bdb", {}),
     "Berkeley DB hash": ("pairs_bdb", HASHED),
     "nvheap tree": ("pairs_nvheap", {}),
+    "nvheap tree, protected": ("pairs_nvheap", {"PAIRS_PROTECTED": "1"}),
     "nvheap map": ("pairs_nvheap", HASHED),
 }
 READS = {"lookup": "lookup, a transaction each", "lookups": "lookup, 100 in a transaction",

@@ -63,6 +63,11 @@ typedef int nvh_pair_visitor(const struct nvh_pair *pair, void *arg);
  * once. `visit` may change the map, and the scan may miss those changes. */
 NVH_API int nvh_map_scan(nvh_heap *heap, const nvh_map *map, nvh_pair_visitor *visit, void *arg);
 
+/* Gives all of the map to nvh_protect, against this process's stray stores. From then on the handle
+ * does the same with whatever it adds to any container. What other handles add is covered by
+ * calling it again. No other thread may be using the handle during the call. */
+NVH_API int nvh_map_protect(nvh_heap *heap, const nvh_map *map);
+
 /* Empties the map in one atomic step. By itself it then frees the pairs in many small transactions;
  * after a crash, the next open, clear or destroy frees the rest. It needs no space. With -EUCLEAN
  * from a call by itself, damaged nodes were left allocated, with all that they lead to. */

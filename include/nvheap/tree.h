@@ -37,6 +37,7 @@ struct nvh_key_range {
 NVH_API int nvh_tree_scan(nvh_heap *heap, const nvh_tree *tree, const struct nvh_key_range *range,
                           unsigned flags, nvh_pair_visitor *visit, void *arg);
 
+NVH_API int nvh_tree_protect(nvh_heap *heap, const nvh_tree *tree);
 NVH_API int nvh_tree_clear(nvh_heap *heap, nvh_tree *tree);
 NVH_API int nvh_tree_destroy(nvh_heap *heap, const char *name);
 NVH_API int nvh_tree_destroy_link(nvh_heap *heap, uint64_t *link);

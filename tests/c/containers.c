@@ -379,26 +379,29 @@ static bool is_protected(void *address)
     return refused;
 }
 
-static void it_changes_while_its_nodes_stay_protected(const char *path)
+static void check_all_protected(nvh_heap *heap)
+{
+    CHECK_OK(nvh_protect_wait(heap));
+    struct blocks blocks = list_blocks(heap);
+    for (size_t i = 0; i < blocks.count; i += 7)
+        CHECK(is_protected(heap->base + blocks.all[i].offset));
+    free(blocks.all);
+}
+
+static void it_changes_while_its_old_and_new_blocks_are_protected(const char *path)
 {
     skip_syncs();
     struct store store = open_store(path, NVH_CREATE);
     put_numbers(store, 0, 5000);
-    struct blocks blocks = list_blocks(store.heap);
-    for (size_t i = 0; i < blocks.count; i++)
-        CHECK_OK(
-            nvh_protect(store.heap, store.heap->base + blocks.all[i].offset, blocks.all[i].size));
-    CHECK_OK(nvh_protect_wait(store.heap));
-    char *node = store.heap->base + blocks.all[blocks.count / 2].offset;
-    CHECK(is_protected(node));
+    CHECK(!is_protected(header_of(store)));
+    CHECK_OK(ON(store, protect));
+    check_all_protected(store.heap);
 
-    put_numbers(store, 0, 5000);
-    CHECK(is_protected(node));
-    put_numbers(store, 5000, 10000);
+    put_numbers(store, 2500, 10000);
     for (uint64_t key = 0; key < 3000; key++)
         CHECK_OK(delete_number(store, key));
+    check_all_protected(store.heap);
     check_numbers(store, 3000, 10000);
-    free(blocks.all);
     destroy_without_a_leak(store);
 }
 
@@ -525,7 +528,7 @@ static const struct test_case cases[] = {
     TEST_CASE(a_put_costs_one_sync_and_a_get_none),
     TEST_CASE(relaxed_puts_share_syncs_and_return_a_counter),
     TEST_CASE(nodes_come_and_go_with_the_pairs),
-    TEST_CASE(it_changes_while_its_nodes_stay_protected),
+    TEST_CASE(it_changes_while_its_old_and_new_blocks_are_protected),
     TEST_CASE(damage_is_reported_and_never_followed),
     TEST_CASE(a_damaged_one_can_be_destroyed),
     TEST_CASE(a_full_disk_stops_puts_but_not_deletes),

@@ -201,7 +201,7 @@ static int create(const struct container *container, const struct entry *entries
     size = (size + 4 * LINE_SIZE - 1) / (4 * LINE_SIZE) * (4 * LINE_SIZE);
     void *block;
     edge->shape = entries[0].child.shape + 1;
-    int err = tx_allocate(container->tx, KIND_ANONYMOUS, size, true, &edge->node, &block);
+    int err = node_allocate(container, size, true, &edge->node, &block);
     if (err)
         return err;
 

@@ -33,6 +33,11 @@ int nvh_map_count(nvh_heap *heap, const nvh_map *map, uint64_t *count)
     return container_count(heap, &map_type, map, count);
 }
 
+int nvh_map_protect(nvh_heap *heap, const nvh_map *map)
+{
+    return container_protect(heap, &map_type, map);
+}
+
 int nvh_map_clear(nvh_heap *heap, nvh_map *map)
 {
     return container_clear(heap, &map_type, map);
@@ -78,6 +83,11 @@ int nvh_tree_delete(nvh_heap *heap, nvh_tree *tree, const void *key, size_t key_
 int nvh_tree_count(nvh_heap *heap, const nvh_tree *tree, uint64_t *count)
 {
     return container_count(heap, &tree_type, tree, count);
+}
+
+int nvh_tree_protect(nvh_heap *heap, const nvh_tree *tree)
+{
+    return container_protect(heap, &tree_type, tree);
 }
 
 int nvh_tree_clear(nvh_heap *heap, nvh_tree *tree)

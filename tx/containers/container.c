@@ -31,6 +31,16 @@ uint64_t node_sum(const void *node)
     return even[0] + even[1];
 }
 
+/* The block is protected while it is still ours, so the request cannot hit a later owner. */
+int node_allocate(const struct container *container, uint64_t size, bool zero, uint64_t *node,
+                  void **bytes)
+{
+    nvh_heap *heap = nvh_tx_heap(container->tx);
+    bool protect = heap->protects_containers;
+    int err = tx_allocate(container->tx, KIND_ANONYMOUS, size, zero, node, bytes);
+    return err || !protect ? err : nvh_protect(heap, container->base + *node, size);
+}
+
 int edge_read(const struct container *container, uint64_t holder, uint64_t position,
               struct edge *edge)
 {

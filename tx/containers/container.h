@@ -105,6 +105,10 @@ int edges_write(const struct container *container, uint64_t holder, uint64_t pos
 
 int container_set_root(struct container *container, struct edge root);
 
+/* tx_allocate for a node or a record, which is protected if the handle asked for that. */
+int node_allocate(const struct container *container, uint64_t size, bool zero, uint64_t *node,
+                  void **bytes);
+
 static inline int node_free(const struct container *container, uint64_t node)
 {
     return tx_free(container->tx, KIND_ANONYMOUS, node);
@@ -200,6 +204,8 @@ int container_delete(nvh_heap *heap, const struct container_type *type, const vo
                      const void *key, size_t key_size);
 int container_count(nvh_heap *heap, const struct container_type *type, const void *pointer,
                     uint64_t *count);
+
+int container_protect(nvh_heap *heap, const struct container_type *type, const void *pointer);
 
 /* One of `name` and `link` is NULL. */
 int container_open(nvh_heap *heap, const struct container_type *type, const char *name,

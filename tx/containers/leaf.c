@@ -23,8 +23,8 @@ int pair_create(const struct container *container, const struct key *key, const 
     struct pair_header header = {0, (uint32_t)key->size, (uint32_t)value_size};
     uint64_t record;
     void *bytes;
-    int err = tx_allocate(container->tx, KIND_ANONYMOUS, sizeof header + key->size + value_size,
-                          false, &record, &bytes);
+    int err =
+        node_allocate(container, sizeof header + key->size + value_size, false, &record, &bytes);
     if (err)
         return err;
 
@@ -198,7 +198,7 @@ int leaf_create(const struct container *container, const struct pair *pairs, uns
                 uint64_t *node)
 {
     void *bytes;
-    int err = tx_allocate(container->tx, KIND_ANONYMOUS, sizeof(struct leaf), true, node, &bytes);
+    int err = node_allocate(container, sizeof(struct leaf), true, node, &bytes);
     if (err)
         return err;
     struct leaf *leaf = bytes;

@@ -94,8 +94,7 @@ static int split(struct container *container, const struct route *route)
     }
 
     void *bytes;
-    err = tx_allocate(container->tx, KIND_ANONYMOUS, DIRECTORY_EDGES * sizeof(uint64_t), false,
-                      &directory, &bytes);
+    err = node_allocate(container, DIRECTORY_EDGES * sizeof(uint64_t), false, &directory, &bytes);
     if (err)
         return err;
     for (unsigned i = 0; i < DIRECTORY_EDGES; i++)

@@ -57,37 +57,51 @@ int container_scan(nvh_heap *heap, const struct container_type *type, const void
     return result;
 }
 
-static int count_below(const struct container *container, struct edge edge, unsigned depth,
-                       uint64_t *total)
+/* ---- Walking the nodes */
+
+/* `leaf` is NULL for an inner node. */
+typedef int node_visitor(const struct container *container, uint64_t node, const struct leaf *leaf,
+                         void *argument);
+
+static int walk(const struct container *container, struct edge edge, unsigned depth,
+                node_visitor *visit, void *argument)
 {
+    if (!edge.node)
+        return 0;
     if (depth > CONTAINER_LEVELS)
         return container_damaged(container, "the node", edge.node);
-    uint64_t position;
+    struct leaf leaf;
+    uint64_t position, previous = 0;
     unsigned count;
     int err = container->type->edges(container, edge, &position, &count);
-    if (!err && !count) {
-        struct leaf leaf;
+    if (!err && !count)
         err = leaf_read(container, edge.node, &leaf);
-        *total += err ? 0 : leaf_count(&leaf);
-    }
+    if (!err)
+        err = visit(container, edge.node, count ? NULL : &leaf, argument);
 
-    uint64_t previous = 0;
     for (unsigned i = 0; !err && i < count; i++) {
         struct edge child;
         err = edge_read(container, edge.node, position + i * sizeof(uint64_t), &child);
         if (err || child.node == previous)
             continue;
         previous = child.node;
-        err = count_below(container, child, depth + 1, total);
+        err = walk(container, child, depth + 1, visit, argument);
     }
     return err;
 }
 
-static int count_all(struct container *container, void *argument)
+static int count_node(const struct container *container, uint64_t node, const struct leaf *leaf,
+                      void *total)
 {
-    uint64_t *total = argument;
-    *total = 0;
-    return container->root.node ? count_below(container, container->root, 0, total) : 0;
+    (void)container, (void)node;
+    *(uint64_t *)total += leaf ? leaf_count(leaf) : 0;
+    return 0;
+}
+
+static int count_all(struct container *container, void *total)
+{
+    *(uint64_t *)total = 0;
+    return walk(container, container->root, 0, count_node, total);
 }
 
 int container_count(nvh_heap *heap, const struct container_type *type, const void *pointer,
@@ -96,4 +110,37 @@ int container_count(nvh_heap *heap, const struct container_type *type, const voi
     if (!count)
         return container_refuse(heap, fail(EINVAL, "the place for a count is NULL"));
     return container_call(heap, type, pointer, count_all, count);
+}
+
+static int protect_block(const struct container *container, uint64_t offset, nvh_heap *heap)
+{
+    struct block block;
+    int err = tx_find(container->tx, offset, &block);
+    return err ? err : nvh_protect(heap, container->base + offset, block.size);
+}
+
+static int protect_node(const struct container *container, uint64_t node, const struct leaf *leaf,
+                        void *heap)
+{
+    int err = protect_block(container, node, heap);
+    for (unsigned i = 0; !err && leaf && i < LEAF_SLOTS; i++)
+        if (leaf->slots[i])
+            err = protect_block(container, slot_record(leaf->slots[i]), heap);
+    return err;
+}
+
+static int protect_all(struct container *container, void *argument)
+{
+    nvh_heap *heap = argument;
+    int err =
+        nvh_protect(heap, container->base + container->offset, sizeof(struct container_header));
+    if (err)
+        return err;
+    heap->protects_containers = true;
+    return walk(container, container->root, 0, protect_node, heap);
+}
+
+int container_protect(nvh_heap *heap, const struct container_type *type, const void *pointer)
+{
+    return container_call(heap, type, pointer, protect_all, heap);
 }
