@@ -36,7 +36,7 @@ int image_open(struct check *check)
     check->touched = calloc(MAX_CHUNKS, 1);
     if (!check->touched)
         return fail(ENOMEM, "out of memory");
-    pages_open(&check->pages);
+    pages_begin(&check->pages);
     check->resident_limit = pages_resident(&check->pages) + RESIDENT_BYTES;
     check->base = heap_base(heap);
     check->chunks = chunk_count(heap);
@@ -54,7 +54,7 @@ int image_open(struct check *check)
 void image_close(struct check *check)
 {
     if (check->touched)
-        pages_close(&check->pages);
+        pages_end(&check->pages);
     if (check->mapped_bytes)
         munmap(check->base, check->mapped_bytes);
     free(check->touched);

@@ -25,7 +25,7 @@ static bool is_written(uint64_t flags)
 
 /* Some sandboxes offer a map of zeros, which would have us drop what we wrote. So the map must
  * first own up to a page that we know to be written to. */
-void pages_open(struct pages *pages)
+void pages_begin(struct pages *pages)
 {
     long size = sysconf(_SC_PAGESIZE);
     pages->size = size > (long)BLOCK_SIZE ? (size_t)size : BLOCK_SIZE;
@@ -33,10 +33,10 @@ void pages_open(struct pages *pages)
     pages->map = open("/proc/self/pagemap", O_RDONLY | O_CLOEXEC);
     uint64_t flags;
     if (!read_flags(pages, pages, &flags, 1) || !is_written(flags))
-        pages_close(pages);
+        pages_end(pages);
 }
 
-void pages_close(struct pages *pages)
+void pages_end(struct pages *pages)
 {
     if (pages->map >= 0)
         close(pages->map);

@@ -10,8 +10,8 @@ struct pages {
     size_t size;     /* of a page */
 };
 
-void pages_open(struct pages *pages);
-void pages_close(struct pages *pages);
+void pages_begin(struct pages *pages);
+void pages_end(struct pages *pages);
 
 /* For each block of the chunk that is mapped at `chunk`: whether it may differ from the file. */
 void pages_written(const struct pages *pages, const char *chunk, bool written[CHUNK_BLOCKS]);
