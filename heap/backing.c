@@ -187,15 +187,20 @@ int heap_file_expose(struct heap *heap, uint64_t file)
 
 /* A write lease is granted only to a file's sole user. Should someone open the file while we have
  * it, the kernel signals us, so the signal is one that is ignored by default. */
+static int lease_refused(int fd)
+{
+    if (fcntl(fd, F_SETSIG, SIGURG) || fcntl(fd, F_SETLEASE, F_WRLCK) ||
+        fcntl(fd, F_SETLEASE, F_UNLCK))
+        return errno == EAGAIN ? 1 : fail_errno("cannot tell whether a backing file is in use");
+    return 0;
+}
+
 int backing_busy(struct heap *heap, uint64_t file)
 {
     int fd = backing_open(heap, file, O_RDONLY);
     if (fd < 0)
         return fd == -ENOENT || fd == -EUCLEAN || fd == -ELOOP ? 0 : fd;
-    int result = 0;
-    if (fcntl(fd, F_SETSIG, SIGURG) || fcntl(fd, F_SETLEASE, F_WRLCK) ||
-        fcntl(fd, F_SETLEASE, F_UNLCK))
-        result = errno == EAGAIN ? 1 : fail_errno("cannot tell whether a backing file is in use");
+    int result = lease_refused(fd);
     file_close(&fd);
     return result;
 }
@@ -203,6 +208,11 @@ int backing_busy(struct heap *heap, uint64_t file)
 int heap_file_in_use(struct heap *heap, uint64_t file)
 {
     return backing_busy(heap, file) != 0;
+}
+
+int heap_file_has_others(int fd)
+{
+    return lease_refused(fd) != 0;
 }
 
 /* ---- What a private replay left undone */

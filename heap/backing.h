@@ -44,6 +44,9 @@ int heap_file_expose(struct heap *heap, uint64_t file);
  * Where the kernel will not tell, the answer is 1. */
 int heap_file_in_use(struct heap *heap, uint64_t file);
 
+/* The same, not counting that descriptor of it. */
+int heap_file_has_others(int fd);
+
 /* For an opener that replayed the log into its own memory: lays the log's writes to a file over
  * bytes read from it. It does nothing for any other opener. */
 void heap_file_patch(struct heap *heap, uint64_t file, uint64_t offset, void *bytes, size_t length);

@@ -4,6 +4,8 @@
 #include <string.h>
 #include <sys/xattr.h>
 
+#include "objtable/protection.h"
+
 #define NANOSECONDS 1000000000L
 
 static int set_time(const struct edit *edit, struct timespec time, int64_t *seconds,
@@ -120,6 +122,8 @@ static ssize_t list_xattrs(struct objtable *table, uint64_t id, char *names, siz
             err = name_load(table, KIND_ATTRIBUTE, items[i], &name, NULL, 0);
             if (err)
                 return err;
+            if (strcmp(name.text, PROTECTION_ATTRIBUTE) == 0)
+                continue;
             size_t length = name.record.name_length + 1U;
             if (size && length > size - used)
                 return fail(ERANGE, "the attributes' names take more than %zu bytes", size);

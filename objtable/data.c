@@ -249,6 +249,8 @@ static int begin_write(struct edit *edit, uint64_t id, const void *bytes, size_t
     int err = object_load(table, id, object);
     if (!err)
         err = object_check_changeable(table, object);
+    if (!err)
+        err = protection_check(table, object, offset, end);
     if (err || !length)
         return err;
 
@@ -272,14 +274,16 @@ static int begin_write(struct edit *edit, uint64_t id, const void *bytes, size_t
     return 0;
 }
 
-int objtable_write(struct objtable *table, uint64_t id, const void *bytes, size_t length,
-                   uint64_t offset)
+int data_write_unprotected(struct objtable *table, uint64_t id, const void *bytes, size_t length,
+                           uint64_t offset)
 {
     if (offset > OBJECT_MAX_SIZE || length > OBJECT_MAX_SIZE - offset)
         return fail(EFBIG, "an object holds at most %" PRIu64 " bytes", OBJECT_MAX_SIZE);
     struct stage *stage = stage_enter(table, id, true);
-    if (stage)
-        return stage_write(stage, bytes, length, offset);
+    if (stage) {
+        int refused = protection_check_unlocked(table, id, offset, offset + length);
+        return refused ? stage_leave(stage, refused) : stage_write(stage, bytes, length, offset);
+    }
 
     bool retried = false;
     int err;
@@ -296,6 +300,14 @@ int objtable_write(struct objtable *table, uint64_t id, const void *bytes, size_
         }
     } while (objtable_retry(table, err, &retried));
     return err;
+}
+
+int objtable_write(struct objtable *table, uint64_t id, const void *bytes, size_t length,
+                   uint64_t offset)
+{
+    int err = data_write_unprotected(table, id, bytes, length, offset);
+    return err == -EPERM && length ? protection_write_around(table, id, bytes, length, offset)
+                                   : err;
 }
 
 static int move_out_by_id(struct edit *edit, uint64_t id, struct object_info *info)

@@ -310,6 +310,21 @@ int edit_open_file(struct edit *edit, struct object *object);
 /* Without the lock: drops the pin of an edit that succeeded, and returns the first error. */
 int unpin_after(struct objtable *table, uint64_t id, int err);
 
+/* Without the lock: objtable_write, but EPERM and nothing written if it meets a protected range. */
+int data_write_unprotected(struct objtable *table, uint64_t id, const void *bytes, size_t length,
+                           uint64_t offset);
+
+/* ---- protection.c */
+
+/* EPERM if a byte from `start` up to `end` is protected. */
+int protection_check(struct objtable *table, const struct object *object, uint64_t start,
+                     uint64_t end);
+int protection_check_unlocked(struct objtable *table, uint64_t id, uint64_t start, uint64_t end);
+
+/* Without the lock: writes between the protected ranges, and compares within them. */
+int protection_write_around(struct objtable *table, uint64_t id, const char *bytes, size_t length,
+                            uint64_t offset);
+
 /* ---- attributes.c. Both store the object. */
 
 int attribute_set(struct edit *edit, struct object *object, const char *text, const void *value,

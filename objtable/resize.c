@@ -21,12 +21,25 @@ static uint64_t size_after(const struct request *request, uint64_t size)
     return size;
 }
 
+/* The bytes that it would cut off or erase. */
+static uint64_t first_lost(const struct request *request)
+{
+    return request->resize || !(request->mode & ERASING) ? request->end : request->offset;
+}
+
+static uint64_t lost_end(const struct request *request)
+{
+    return request->resize ? UINT64_MAX : request->end;
+}
+
 static int load_checked(struct objtable *table, const struct request *request,
                         struct object *object, uint64_t *size)
 {
     int err = object_load(table, request->id, object);
     if (!err)
         err = object_check_changeable(table, object);
+    if (!err)
+        err = protection_check(table, object, first_lost(request), lost_end(request));
     if (!err)
         err = live_size(table, object, size);
     if (!err && size_after(request, *size) != *size)
@@ -115,6 +128,11 @@ static int carry_out(struct objtable *table, const struct request *request)
     if (request->end > OBJECT_MAX_SIZE || request->end < request->offset)
         return fail(EFBIG, "an object holds at most %" PRIu64 " bytes", OBJECT_MAX_SIZE);
     struct stage *stage = stage_enter(table, request->id, true);
+    int refused = stage ? protection_check_unlocked(table, request->id, first_lost(request),
+                                                    lost_end(request))
+                        : 0;
+    if (refused)
+        return stage_leave(stage, refused);
     if (stage)
         return request->resize
                    ? stage_resize(stage, request->end, request->sparse)
