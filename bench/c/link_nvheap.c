@@ -1,5 +1,8 @@
-/* Allocates, fills and links COUNT small blocks in a new heap, each durably, then frees them. */
+/* Allocates, fills and links COUNT small blocks in a new heap, each durably, then frees them.
+ * With PROTECTION=metadata, the heap's records are write-protected meanwhile. */
 #include <nvheap.h>
+#include <stdlib.h>
+#include <string.h>
 
 #include "bench/c/bench.h"
 
@@ -12,6 +15,9 @@ int main(int argc, char **argv)
     REQUIRE(nvh_create(heap, "links", count * sizeof(uint64_t), NVH_PACKED, &root) == 0);
     uint64_t *links = root;
     char *base = nvh_base(heap);
+    const char *protection = getenv("PROTECTION");
+    if (protection && strcmp(protection, "metadata") == 0)
+        REQUIRE(nvh_protect_metadata(heap) == 0);
 
     phase_begin("allocate");
     for (uint64_t i = 0; i < count; i++) {

@@ -1,5 +1,5 @@
 """Each suite is a module here with `measure(setting)`, which yields rows."""
-from . import containers, files, footprint, links, lookups, mappings
+from . import containers, files, footprint, links, lookups, mappings, protection
 
 SUITES = {
     "mappings": mappings.measure,
@@ -8,4 +8,5 @@ SUITES = {
     "footprint": footprint.measure,
     "lookups": lookups.measure,
     "containers": containers.measure,
+    "protection": protection.measure,
 }
