@@ -18,6 +18,8 @@ static const struct command {
     {"stat", command_stat, "HEAP NAME", "show an object, and where it lies"},
     {"info", command_info, "HEAP", "show a heap's state and its use of space"},
     {"create", command_create, "FILE SIZE", "make a zeroed object in a mount"},
+    {"protect", command_protect, "FILE RANGE...", "keep ranges of an object from changing"},
+    {"unprotect", command_unprotect, "FILE [RANGE...]", "let them change again"},
     {"seal", command_seal, "FILE", "record an object's checksum, and make it read-only"},
     {"unseal", command_unseal, "FILE", "make a sealed object writable again"},
 };
@@ -31,7 +33,7 @@ static void print_help(FILE *stream)
           "A persistent heap that is also a file system.\n\n",
           stream);
     for (size_t i = 0; i < COMMAND_COUNT; i++)
-        fprintf(stream, "  %-7s %-17s %s\n", commands[i].name, commands[i].operands,
+        fprintf(stream, "  %-9s %-17s %s\n", commands[i].name, commands[i].operands,
                 commands[i].summary);
     fputs("\nnvheap COMMAND --help says more. nvheap-fsck checks and repairs a heap.\n", stream);
 }

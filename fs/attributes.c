@@ -5,6 +5,7 @@
 #include "fs/coherence.h"
 #include "fs/direct.h"
 #include "fs/keeper.h"
+#include "fs/protection.h"
 #include "fs/reply.h"
 
 #define SET_OWNER (FUSE_SET_ATTR_UID | FUSE_SET_ATTR_GID)
@@ -43,7 +44,9 @@ static int resize(struct server *server, struct object_info *info, uint64_t size
     uint64_t id = info->id, old_size = info->size, old_bytes = info->disk_bytes;
     bool sparse = server->options & OPTION_SPARSE;
     int err;
+    protection_hold(server, id);
     CHANGE(server, err, objtable_resize(server->table, id, size, sparse, info));
+    protection_let_go(server, id);
     if (err || size >= old_size)
         return err;
     if (info->disk_bytes < old_bytes)

@@ -14,6 +14,7 @@
 #include "fs/direct.h"
 #include "fs/keeper.h"
 #include "fs/log.h"
+#include "fs/protection.h"
 #include "heap/notice.h"
 
 /* Each keeps a buffer of a megabyte. */
@@ -113,6 +114,8 @@ static int open_heap(struct server *server, const struct daemon_plan *plan)
         err = direct_prepare(server);
     if (!err)
         err = nodes_create(server);
+    if (!err)
+        err = protection_start(server);
     if (!err)
         err = keeper_start(server);
     if (!err)
@@ -216,6 +219,7 @@ static int serve(struct server *server, const struct daemon_plan *plan, const si
         if (number != SIGNAL_LOOP_ENDED) {
             counters_stop(server);
             coherence_write_back(server);
+            protection_stop(server);
             coherence_stop(server);
             stop_loop(&loop, signals);
         }
@@ -270,6 +274,7 @@ int daemon_run(const struct daemon_plan *plan)
         note(&outcome, serve(&server, plan, &signals));
     announce(&server, DAEMON_STOPPING, "");
     counters_destroy(&server);
+    protection_destroy(&server);
     coherence_destroy(&server);
     unmount_session(&server);
     close_heap(&server, &outcome);

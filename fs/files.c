@@ -10,6 +10,7 @@
 #include "fs/counters.h"
 #include "fs/direct.h"
 #include "fs/keeper.h"
+#include "fs/protection.h"
 #include "fs/reply.h"
 
 #define CLOSE_WAIT_MS 10
@@ -40,6 +41,9 @@ static int choose_service(struct server *server, struct node *node, int access,
     if (!(info->flags & OBJECT_MAPPABLE) || direct_state(server) != NVH_DIRECT_ON)
         return 0;
 
+    if (!node->handles && protection_needs_cache(server, node->id))
+        return 0;
+
     int fd = objtable_expose(server->table, node->id, writable);
     if (node->handles)
         return fd < 0 ? fd : 0;
@@ -52,6 +56,7 @@ static int choose_service(struct server *server, struct node *node, int access,
 static int attach_handle(struct server *server, struct handle *handle, struct object_info *info)
 {
     struct node *node = handle->node;
+    protection_admit(server, node);
     if (handle->access == O_RDWR && node->handles && !node->backing_id && !node->awaited &&
         direct_state(server) == NVH_DIRECT_ON) {
         node_await_close(node, CLOSE_WAIT_MS);
@@ -112,7 +117,7 @@ static bool cache_is_good(struct server *server, const struct node *node,
                           const struct object_info *info)
 {
     return !node->backing_id && !node->shared &&
-           !(server->met_direct_mapping && info->flags & OBJECT_MAPPABLE);
+           !(server->met_direct_mapping && info->flags & OBJECT_MAPPABLE) && !node->refusals;
 }
 
 /* Answers the request unless it returns an error. */
@@ -219,6 +224,8 @@ static void on_write(fuse_req_t request, fuse_ino_t id, const char *bytes, size_
            coherence_write(server, node, route_of(file), bytes, length, (uint64_t)offset));
     if (err && file->writepage)
         node->losses++;
+    if (err == -EPERM)
+        protection_refused(server, node);
     if (err)
         reply_status(request, err);
     else
@@ -242,8 +249,10 @@ static void on_fallocate(fuse_req_t request, fuse_ino_t id, int mode, off_t offs
     (void)file;
     struct server *server = server_of(request);
     int err;
+    protection_hold(server, id);
     CHANGE(server, err,
            objtable_allocate(server->table, id, mode, (uint64_t)offset, (uint64_t)length));
+    protection_let_go(server, id);
     if (!err && mode & (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE))
         err = coherence_zeroed(server, id, (uint64_t)offset, (uint64_t)length);
     reply_status(request, err);

@@ -6,6 +6,7 @@
 #include "fs/direct.h"
 #include "fs/ioctl_decode.h"
 #include "fs/nodes.h"
+#include "fs/protection.h"
 #include "fs/reply.h"
 
 #define CLOSE_WAIT_MS 200
@@ -114,6 +115,11 @@ static void on_ioctl(fuse_req_t request, fuse_ino_t id, unsigned command, void *
                   : hand_to_counters(request, handle_of(file), command, &argument);
         if (!err)
             return;
+    }
+    if (!err && is_for_protection(command)) {
+        protection_ioctl(request, id, flags & FUSE_IOCTL_DIR ? NULL : handle_of(file), command,
+                         &argument);
+        return;
     }
     if (!err)
         err = carry_out(request, id, command, &argument);

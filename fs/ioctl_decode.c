@@ -17,6 +17,39 @@ static int check_header(uint32_t version, uint32_t flags)
     return flags ? -EINVAL : 0;
 }
 
+static_assert(sizeof(struct nvh_ioc_protect) == 4112 && sizeof(struct nvh_ioc_protection) == 4136,
+              "the size is part of each command's number");
+
+static int check_batch(const struct nvh_ioc_protect *batch, uint32_t known_flags)
+{
+    int err = check_header(batch->version, batch->flags & ~known_flags);
+    if (err)
+        return err;
+    if (batch->count > NVH_PROTECT_RANGES || (batch->count == 0) != (batch->flags != 0))
+        return -EINVAL;
+    for (const struct nvh_range *range = batch->ranges; range < batch->ranges + batch->count;
+         range++)
+        if (!range->length || range->offset > INT64_MAX ||
+            range->length > INT64_MAX - range->offset)
+            return -EINVAL;
+    return 0;
+}
+
+static int check_protect(const union ioctl_argument *argument)
+{
+    return check_batch(&argument->protect, 0);
+}
+
+static int check_unprotect(const union ioctl_argument *argument)
+{
+    return check_batch(&argument->protect, NVH_UNPROTECT_ALL);
+}
+
+static int check_protection(const union ioctl_argument *argument)
+{
+    return check_header(argument->protection.version, argument->protection.flags);
+}
+
 static int check_status(const union ioctl_argument *argument)
 {
     return check_header(argument->status.version, argument->status.flags);
@@ -61,8 +94,16 @@ static const struct {
     unsigned command;
     int (*check)(const union ioctl_argument *argument);
 } commands[] = {
-    {NVH_IOC_STATUS, check_status}, {NVH_IOC_SYNC, NULL},         {NVH_IOC_SEAL, check_name},
-    {NVH_IOC_UNSEAL, check_name},   {NVH_IOC_GROUP, check_group}, {NVH_IOC_WAIT, accept_any},
+    {NVH_IOC_PROTECT, check_protect},
+    {NVH_IOC_UNPROTECT, check_unprotect},
+    {NVH_IOC_PROTECTION, check_protection},
+    {NVH_IOC_PROTECTION_WAIT, check_protection},
+    {NVH_IOC_STATUS, check_status},
+    {NVH_IOC_SYNC, NULL},
+    {NVH_IOC_SEAL, check_name},
+    {NVH_IOC_UNSEAL, check_name},
+    {NVH_IOC_GROUP, check_group},
+    {NVH_IOC_WAIT, accept_any},
     {NVH_IOC_POLL, accept_any},
 };
 

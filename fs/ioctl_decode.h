@@ -7,6 +7,8 @@
 #include <nvheap_ioctl.h>
 
 union ioctl_argument {
+    struct nvh_ioc_protect protect;
+    struct nvh_ioc_protection protection;
     struct nvh_ioc_status status;
     struct nvh_ioc_name name;
     struct nvh_ioc_group group;

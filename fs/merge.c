@@ -43,10 +43,19 @@ ssize_t coherence_read(struct server *server, struct node *node, enum route rout
     return count;
 }
 
+/* A protected byte that was refused must not cost the bytes after it. */
+static int defer_refusal(int err, int *refusal)
+{
+    if (err != -EPERM)
+        return err;
+    *refusal = err;
+    return 0;
+}
+
 /* Writes each run of changed bytes by itself. Not even one unchanged byte may be rewritten to join
  * two runs, because the library could be storing to it at this moment. */
 static int write_differences(struct server *server, const struct node *node, const char *bytes,
-                             const char *twin, size_t length, uint64_t offset)
+                             const char *twin, size_t length, uint64_t offset, int *refusal)
 {
     int err = 0;
     for (size_t start = 0; start < length && !err; start++) {
@@ -56,6 +65,7 @@ static int write_differences(struct server *server, const struct node *node, con
         while (end < length && bytes[end] != twin[end])
             end++;
         err = objtable_write(server->table, node->id, bytes + start, end - start, offset + start);
+        err = defer_refusal(err, refusal);
         start = end;
     }
     return err;
@@ -65,7 +75,7 @@ static int write_differences(struct server *server, const struct node *node, con
 static int merge(struct server *server, struct node *node, const char *bytes, size_t length,
                  uint64_t offset)
 {
-    int err = 0;
+    int err = 0, refusal = 0;
     size_t part;
     for (size_t done = 0; done < length && !err; done += part) {
         uint64_t at = offset + done, start = at % TWIN_SIZE;
@@ -75,12 +85,14 @@ static int merge(struct server *server, struct node *node, const char *bytes, si
         int found = twins_get(&node->twins, at / TWIN_SIZE, twin);
         if (found < 0)
             return found;
-        err = found ? write_differences(server, node, bytes + done, twin + start, part, at)
-                    : objtable_write(server->table, node->id, bytes + done, part, at);
+        err = found
+                  ? write_differences(server, node, bytes + done, twin + start, part, at, &refusal)
+                  : objtable_write(server->table, node->id, bytes + done, part, at);
+        err = defer_refusal(err, &refusal);
         if (!err)
             err = twins_overwrite(&node->twins, bytes + done, part, at);
     }
-    return err;
+    return err ? err : refusal;
 }
 
 int coherence_write(struct server *server, struct node *node, enum route route, const char *bytes,

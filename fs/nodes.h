@@ -34,6 +34,7 @@ struct node {
     uint64_t id;
     struct node *next;
     unsigned references;
+    atomic_uint refusals; /* refused writes whose bytes the kernel may still have cached */
 
     /* Guards the rest. Plain reads and writes share it. Never wait for the kernel under it. */
     pthread_rwlock_t lock;

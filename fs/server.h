@@ -22,6 +22,7 @@ struct server {
     struct objtable *table;
     struct fuse_session *session;
     struct nodes *nodes;
+    struct protections *protections;
     struct keeper *keeper;
     struct coherence *coherence;
     struct counters *counters;

@@ -48,6 +48,53 @@ struct nvh_ioc_name {
     char name[256]; /* one component, ending in a zero byte */
 };
 
+/* ---- Protection: ranges of a file that are not to change. They are stored with it. */
+
+#define NVH_PROTECT_RANGES 256 /* in one call */
+#define NVH_UNPROTECT_ALL 0x1U /* with a count of 0 */
+
+enum nvh_level {
+    NVH_LEVEL_NONE = 0,     /* no range is protected */
+    NVH_LEVEL_ENFORCED = 1, /* what would change a protected byte fails with EPERM */
+    /* Stores cannot be refused, and nvheap-fsck reports a change, for as long as anyone */
+    NVH_LEVEL_CHECKED = 2,        /* has the file open or mapped directly, the caller perhaps */
+    NVH_LEVEL_CHECKED_LIBRARY = 3 /* has it pinned through the library */
+};
+
+struct nvh_ioc_protect {
+    uint32_t version;
+    uint32_t flags;
+    uint32_t count; /* of ranges, which may be in any order and overlap */
+    uint32_t level; /* out: an enum nvh_level */
+    struct nvh_range ranges[NVH_PROTECT_RANGES];
+};
+
+/* Both apply the whole batch or none of it, and return once that is durable. Protecting first takes
+ * in the ranges' dirty pages. EPERM unless the caller is the file's owner or root; EBADF on a
+ * read-only descriptor; EINVAL for no ranges, or one that is empty or not within the file; E2BIG
+ * beyond 2,730 ranges for the file; EBUSY if an atomic object has uncommitted changes. */
+#define NVH_IOC_PROTECT _IOWR(NVH_IOC_TYPE, 0xD0, struct nvh_ioc_protect)
+#define NVH_IOC_UNPROTECT _IOWR(NVH_IOC_TYPE, 0xD1, struct nvh_ioc_protect)
+
+struct nvh_ioc_protection {
+    uint32_t version;
+    uint32_t flags;      /* none yet */
+    uint64_t object;     /* 0, or for its owner or root the inode number of another file */
+    uint64_t start;      /* ranges that end at or before this offset are left out */
+    uint32_t timeout_ms; /* for NVH_IOC_PROTECTION_WAIT; 0 for none */
+    uint32_t level;      /* out: an enum nvh_level */
+    uint32_t total;      /* out: the file's ranges, with those that touch as one */
+    uint32_t count;      /* out: those given here, in order */
+    struct nvh_range ranges[NVH_PROTECT_RANGES];
+};
+
+/* The first answers at once, the second once the level is not a checked one. It gives ETIMEDOUT,
+ * or EDEADLK if the descriptor is itself a direct user: wait on a directory, with `object`. */
+#define NVH_IOC_PROTECTION _IOWR(NVH_IOC_TYPE, 0xD2, struct nvh_ioc_protection)
+#define NVH_IOC_PROTECTION_WAIT _IOWR(NVH_IOC_TYPE, 0xD3, struct nvh_ioc_protection)
+
+/* ---- The mount, and seals */
+
 /* On any file or directory of the mount. */
 #define NVH_IOC_STATUS _IOWR(NVH_IOC_TYPE, 0xC0, struct nvh_ioc_status)
 

@@ -149,7 +149,8 @@ static int sum_new_ranges(struct update *update)
 
         err = sum_range(update, range, &range->checksum);
         bool changed = false;
-        for (size_t j = first; !err && j < update->old.count && old[j].offset < end_of(range); j++) {
+        for (size_t j = first; !err && j < update->old.count && old[j].offset < end_of(range);
+             j++) {
             if (j != verified)
                 err = sum_range(update, &old[j], &present);
             verified = j;

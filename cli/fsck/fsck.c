@@ -22,7 +22,7 @@ static const struct pass {
     {"checking directories", pass_tree, true},
     {"checking counts", pass_counts, true},
     {"checking the index", pass_index, true},
-    {"checking sealed data", pass_data, false},
+    {"checking data", pass_data, false},
 };
 
 static void forget_survey(struct survey *survey)

@@ -156,5 +156,8 @@ const struct problem problems[PROBLEM_COUNT] = {
     [PROBLEM_SEAL] = {"seal",
         "its data has changed since it was sealed",
         "Restore it from a backup, or unseal it to accept the data as it is", FIX_NONE},
+    [PROBLEM_PROTECTED] = {"protected-range",
+        "a protected range of its data has changed",
+        "Restore it from a backup, or unprotect it to accept the data as it is", FIX_NONE},
 };
 /* clang-format on */

@@ -55,6 +55,7 @@ enum problem_id {
     PROBLEM_COUNTERS,
     PROBLEM_INDEX,
     PROBLEM_SEAL,
+    PROBLEM_PROTECTED,
     PROBLEM_COUNT
 };
 

@@ -29,6 +29,12 @@ static void check_accepted(unsigned command, const union ioctl_argument *argumen
 {
     if (command == NVH_IOC_GROUP)
         check_group(&argument->group);
+    if (command == NVH_IOC_PROTECT || command == NVH_IOC_UNPROTECT) {
+        const struct nvh_ioc_protect *batch = &argument->protect;
+        CHECK(batch->count <= NVH_PROTECT_RANGES && (batch->count || command == NVH_IOC_UNPROTECT));
+        for (uint32_t i = 0; i < batch->count; i++)
+            CHECK(batch->ranges[i].offset + batch->ranges[i].length > batch->ranges[i].offset);
+    }
     if (command == NVH_IOC_STATUS)
         CHECK(argument->status.version == NVH_IOC_VERSION && !argument->status.flags);
     if (command != NVH_IOC_SEAL && command != NVH_IOC_UNSEAL)
@@ -41,8 +47,10 @@ static void check_accepted(unsigned command, const union ioctl_argument *argumen
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
-    static const unsigned commands[] = {NVH_IOC_STATUS, NVH_IOC_SYNC, NVH_IOC_SEAL, NVH_IOC_UNSEAL,
-                                        NVH_IOC_GROUP,  NVH_IOC_WAIT, NVH_IOC_POLL};
+    static const unsigned commands[] = {
+        NVH_IOC_PROTECT, NVH_IOC_UNPROTECT, NVH_IOC_PROTECTION, NVH_IOC_PROTECTION_WAIT,
+        NVH_IOC_STATUS,  NVH_IOC_SYNC,      NVH_IOC_SEAL,       NVH_IOC_UNSEAL,
+        NVH_IOC_GROUP,   NVH_IOC_WAIT,      NVH_IOC_POLL};
     if (size < 2 + sizeof(unsigned))
         return 0;
     unsigned command = commands[data[0] % COUNT_OF(commands)], how = data[1];

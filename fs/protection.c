@@ -1,0 +1,407 @@
+/* The ioctls of protection. A change needs the kernel's dirty pages first and a wait can be long,
+ * so no handler does either: one thread takes them, and the invalidations, in order. */
+#include "fs/protection.h"
+
+#include <fcntl.h>
+#include <stdlib.h>
+#include <sys/queue.h>
+
+#include "fs/coherence.h"
+#include "fs/keeper.h"
+#include "fs/log.h"
+#include "fs/reply.h"
+#include "objtable/protection.h"
+
+#define STRIPES 64U
+#define CLOSE_WAIT_MS 100
+#define POLL_MS 5U
+#define UNMAP_TRIES 4
+#define NS_PER_MS 1000000U
+
+struct job {
+    STAILQ_ENTRY(job) link;
+    fuse_req_t request; /* NULL for the invalidation after a refused write */
+    struct node *node;  /* referred to */
+    unsigned command;
+    uint64_t deadline; /* of a wait, in milliseconds, or 0 */
+    union ioctl_argument argument;
+};
+
+STAILQ_HEAD(jobs, job);
+
+struct protections {
+    pthread_t thread;
+    bool running;
+    pthread_rwlock_t stripes[STRIPES];
+    pthread_mutex_t mutex; /* guards the rest */
+    pthread_cond_t wake;
+    struct jobs jobs;
+    bool stopping;
+};
+
+static uint64_t now_ms(void)
+{
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return (uint64_t)now.tv_sec * 1000 + (uint64_t)now.tv_nsec / NS_PER_MS;
+}
+
+static bool is_direct(struct node *node)
+{
+    pthread_rwlock_rdlock(&node->lock);
+    bool direct = node->backing_id;
+    pthread_rwlock_unlock(&node->lock);
+    return direct;
+}
+
+/* Ranges that touch are reported as one. */
+static void list_ranges(const struct protection *protection, struct nvh_ioc_protection *state)
+{
+    state->count = state->total = 0;
+    for (size_t i = 0; i < protection->count;) {
+        struct nvh_range range = {protection->ranges[i].offset, 0};
+        for (; i < protection->count && protection->ranges[i].offset == range.offset + range.length;
+             i++)
+            range.length += protection->ranges[i].length;
+        state->total++;
+        if (range.offset + range.length > state->start && state->count < NVH_PROTECT_RANGES)
+            state->ranges[state->count++] = range;
+    }
+}
+
+static int describe(struct server *server, struct node *node, struct nvh_ioc_protection *state)
+{
+    struct protection protection;
+    int err = objtable_protection(server->table, node->id, &protection);
+    if (err)
+        return err;
+    list_ranges(&protection, state);
+    free(protection.ranges);
+
+    int bypassers = !state->total     ? 0
+                    : is_direct(node) ? BYPASS_DIRECT
+                                      : objtable_bypassers(server->table, node->id);
+    if (bypassers < 0)
+        return bypassers;
+    state->level = !state->total                  ? NVH_LEVEL_NONE
+                   : (bypassers & BYPASS_LIBRARY) ? NVH_LEVEL_CHECKED_LIBRARY
+                   : bypassers                    ? NVH_LEVEL_CHECKED
+                                                  : NVH_LEVEL_ENFORCED;
+    return 0;
+}
+
+static void answer(fuse_req_t request, int err, unsigned command, const void *argument)
+{
+    if (err)
+        reply_status(request, err);
+    else
+        fuse_reply_ioctl(request, 0, argument, _IOC_SIZE(command));
+}
+
+static pthread_rwlock_t *stripe_of(struct server *server, uint64_t id)
+{
+    return &server->protections->stripes[id % STRIPES];
+}
+
+static int apply(struct server *server, const struct job *job)
+{
+    const struct nvh_ioc_protect *batch = &job->argument.protect;
+    struct protected_range ranges[NVH_PROTECT_RANGES];
+    for (uint32_t i = 0; i < batch->count; i++)
+        ranges[i] = (struct protected_range){batch->ranges[i].offset, batch->ranges[i].length, 0};
+
+    struct node *node = job->node;
+    int err;
+    pthread_rwlock_wrlock(stripe_of(server, node->id));
+    pthread_rwlock_wrlock(&node->lock);
+    if (batch->flags & NVH_UNPROTECT_ALL)
+        err = objtable_unprotect_all(server->table, node->id);
+    else
+        CHANGE(server, err,
+               objtable_protect(server->table, node->id, ranges, batch->count,
+                                job->command == NVH_IOC_PROTECT));
+    pthread_rwlock_unlock(&node->lock);
+    pthread_rwlock_unlock(stripe_of(server, node->id));
+    return err;
+}
+
+/* The caller's open file keeps the object pinned. Pages that it stored to while they were
+ * protected are judged before they are unprotected. */
+static int change(struct server *server, struct job *job)
+{
+    struct nvh_ioc_protect *batch = &job->argument.protect;
+    pthread_rwlock_rdlock(&job->node->lock);
+    bool may_be_dirty = node_may_be_dirty(job->node);
+    pthread_rwlock_unlock(&job->node->lock);
+
+    int err = 0;
+    if (may_be_dirty && !batch->count)
+        err = coherence_drop_pages(server, job->node->id, 0, 0);
+    for (uint32_t i = 0; may_be_dirty && !err && i < batch->count; i++)
+        err = coherence_drop_pages(server, job->node->id, batch->ranges[i].offset,
+                                   batch->ranges[i].length);
+    if (!err)
+        err = apply(server, job);
+    if (err)
+        return err;
+
+    /* The change has happened, whether or not the level can be learnt. */
+    struct nvh_ioc_protection state = {0};
+    batch->level = describe(server, job->node, &state) ? NVH_LEVEL_CHECKED : state.level;
+    return 0;
+}
+
+/* Returns 1 if it must go on. */
+static int poll_wait(struct server *server, struct job *job, bool stopping)
+{
+    struct nvh_ioc_protection *state = &job->argument.protection;
+    int err = describe(server, job->node, state);
+    if (err || state->level == NVH_LEVEL_NONE || state->level == NVH_LEVEL_ENFORCED)
+        return err;
+    if (job->deadline && now_ms() >= job->deadline)
+        return -ETIMEDOUT;
+    if (fuse_req_interrupted(job->request))
+        return -EINTR;
+    return stopping ? -ESHUTDOWN : 1;
+}
+
+static void run_job(struct server *server, struct job *job, bool stopping, struct jobs *waits)
+{
+    if (!job->request) {
+        if (coherence_drop_pages(server, job->node->id, 0, 0) && !stopping)
+            log_problem("cannot drop the pages of a refused write from the kernel's cache");
+        job->node->refusals--;
+    } else {
+        int result = job->command == NVH_IOC_PROTECTION_WAIT ? poll_wait(server, job, stopping)
+                                                             : change(server, job);
+        if (result > 0) {
+            STAILQ_INSERT_TAIL(waits, job, link);
+            return;
+        }
+        answer(job->request, result, job->command, &job->argument);
+    }
+    node_put(server, job->node);
+    free(job);
+}
+
+/* The waits that are not over go back into the queue after a pause, or with the next job. */
+static void *run_jobs(void *argument)
+{
+    struct server *server = argument;
+    struct protections *all = server->protections;
+    struct jobs waits = STAILQ_HEAD_INITIALIZER(waits);
+    uint64_t polled = 0;
+    pthread_mutex_lock(&all->mutex);
+    while (!all->stopping || !STAILQ_EMPTY(&all->jobs) || !STAILQ_EMPTY(&waits)) {
+        if (all->stopping || now_ms() >= polled + POLL_MS) {
+            STAILQ_CONCAT(&all->jobs, &waits);
+            polled = now_ms();
+        }
+        struct job *job = STAILQ_FIRST(&all->jobs);
+        if (job) {
+            bool stopping = all->stopping;
+            STAILQ_REMOVE_HEAD(&all->jobs, link);
+            pthread_mutex_unlock(&all->mutex);
+            run_job(server, job, stopping, &waits);
+            pthread_mutex_lock(&all->mutex);
+        } else if (STAILQ_EMPTY(&waits)) {
+            pthread_cond_wait(&all->wake, &all->mutex);
+        } else {
+            uint64_t due = polled + POLL_MS;
+            pthread_cond_timedwait(
+                &all->wake, &all->mutex,
+                &(struct timespec){(time_t)(due / 1000), (long)(due % 1000 * NS_PER_MS)});
+        }
+    }
+    pthread_mutex_unlock(&all->mutex);
+    return NULL;
+}
+
+static bool invalidation_queued(const struct protections *all, const struct node *node)
+{
+    for (const struct job *job = STAILQ_FIRST(&all->jobs); job; job = STAILQ_NEXT(job, link))
+        if (job->node == node && !job->request)
+            return true;
+    return false;
+}
+
+/* Queues a copy of the job, for the object's node. */
+static int submit(struct server *server, uint64_t id, const struct job *model)
+{
+    struct protections *all = server->protections;
+    struct job *job = malloc(sizeof *job);
+    struct node *node = job ? node_get(server, id) : NULL;
+    if (!node) {
+        free(job);
+        return -ENOMEM;
+    }
+    *job = *model;
+    job->node = node;
+
+    pthread_mutex_lock(&all->mutex);
+    int err = all->stopping ? -ESHUTDOWN : 0;
+    bool queued = !err && (job->request || !invalidation_queued(all, node));
+    if (queued) {
+        node->refusals += !job->request;
+        STAILQ_INSERT_TAIL(&all->jobs, job, link);
+        pthread_cond_signal(&all->wake);
+    }
+    pthread_mutex_unlock(&all->mutex);
+    if (!queued) {
+        node_put(server, node);
+        free(job);
+    }
+    return err;
+}
+
+void protection_refused(struct server *server, struct node *node)
+{
+    if (submit(server, node->id, &(struct job){0}) == -ENOMEM)
+        log_problem("no memory to drop the pages of a refused write from the kernel's cache");
+}
+
+/* ---- Requests */
+
+static int check_object(fuse_req_t request, uint64_t id, bool must_own)
+{
+    struct object_info info;
+    int err = objtable_stat(server_of(request)->table, id, &info);
+    uid_t caller = fuse_req_ctx(request)->uid;
+    if (!err && must_own && caller != 0 && caller != info.uid)
+        return -EPERM;
+    return err || S_ISREG(info.mode) ? err : S_ISDIR(info.mode) ? -EISDIR : -EINVAL;
+}
+
+static int query(struct server *server, uint64_t id, struct nvh_ioc_protection *state)
+{
+    struct node *node = node_get(server, id);
+    if (!node)
+        return -ENOMEM;
+    int err = describe(server, node, state);
+    node_put(server, node);
+    return err;
+}
+
+/* A descriptor that is itself direct would wait for its own closing. */
+static int check_wait(struct server *server, uint64_t id, const struct handle *handle,
+                      struct job *job)
+{
+    struct nvh_ioc_protection *state = &job->argument.protection;
+    job->deadline = state->timeout_ms ? now_ms() + state->timeout_ms : 0;
+    if (!handle || handle->node->id != id || !is_direct(handle->node))
+        return 0;
+    int err = query(server, id, state);
+    return !err && state->total ? -EDEADLK : err;
+}
+
+void protection_ioctl(fuse_req_t request, uint64_t id, const struct handle *handle,
+                      unsigned command, const union ioctl_argument *argument)
+{
+    struct server *server = server_of(request);
+    struct job job = {.request = request, .command = command, .argument = *argument};
+    bool changes = command == NVH_IOC_PROTECT || command == NVH_IOC_UNPROTECT;
+    uint64_t other = changes ? 0 : argument->protection.object;
+    id = other ? other : id;
+
+    int err = changes && !heap_writable(server->heap) ? -EROFS
+                                                      : check_object(request, id, changes || other);
+    if (!err && changes && (!handle || handle->access == O_RDONLY))
+        err = -EBADF;
+    if (!err && command == NVH_IOC_PROTECTION_WAIT)
+        err = check_wait(server, id, handle, &job);
+    if (!err)
+        err = command == NVH_IOC_PROTECTION ? query(server, id, &job.argument.protection)
+                                            : submit(server, id, &job);
+    if (err || command == NVH_IOC_PROTECTION)
+        answer(request, err, command, &job.argument);
+}
+
+/* ---- Serving */
+
+/* A table that cannot be read counts, so that damage never lifts protection. */
+static bool is_protected(struct server *server, uint64_t id)
+{
+    struct protection protection;
+    int err = objtable_protection(server->table, id, &protection);
+    free(protection.ranges);
+    return err || protection.count;
+}
+
+void protection_admit(struct server *server, struct node *node)
+{
+    if (node->backing_id && !node->awaited && is_protected(server, node->id)) {
+        node_await_close(node, CLOSE_WAIT_MS);
+        node->awaited = node->handles;
+    }
+}
+
+/* The kernel lets go of a backing file a moment after it announces the last close. */
+bool protection_needs_cache(struct server *server, uint64_t id)
+{
+    if (!is_protected(server, id))
+        return false;
+    for (int tries = UNMAP_TRIES; tries > 0; tries--) {
+        int bypassers = objtable_bypassers(server->table, id);
+        if (bypassers < 0 || !(bypassers & BYPASS_DIRECT))
+            return true;
+        nanosleep(&(struct timespec){.tv_nsec = NS_PER_MS}, NULL);
+    }
+    return false;
+}
+
+void protection_hold(struct server *server, uint64_t id)
+{
+    pthread_rwlock_rdlock(stripe_of(server, id));
+}
+
+void protection_let_go(struct server *server, uint64_t id)
+{
+    pthread_rwlock_unlock(stripe_of(server, id));
+}
+
+/* ---- The thread */
+
+int protection_start(struct server *server)
+{
+    struct protections *all = calloc(1, sizeof *all);
+    if (!all)
+        return fail_errno("cannot start serving protection");
+    for (unsigned i = 0; i < STRIPES; i++)
+        all->stripes[i] = (pthread_rwlock_t)PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP;
+    pthread_mutex_init(&all->mutex, NULL);
+    pthread_condattr_t attributes;
+    pthread_condattr_init(&attributes);
+    pthread_condattr_setclock(&attributes, CLOCK_MONOTONIC);
+    pthread_cond_init(&all->wake, &attributes);
+    pthread_condattr_destroy(&attributes);
+    STAILQ_INIT(&all->jobs);
+    server->protections = all;
+
+    int err = thread_start(&all->thread, run_jobs, server);
+    all->running = !err;
+    return err;
+}
+
+void protection_stop(struct server *server)
+{
+    struct protections *all = server->protections;
+    if (!all || !all->running)
+        return;
+    pthread_mutex_lock(&all->mutex);
+    all->stopping = true;
+    pthread_cond_signal(&all->wake);
+    pthread_mutex_unlock(&all->mutex);
+    pthread_join(all->thread, NULL);
+    all->running = false;
+}
+
+void protection_destroy(struct server *server)
+{
+    if (!server->protections)
+        return;
+    protection_stop(server);
+    pthread_cond_destroy(&server->protections->wake);
+    pthread_mutex_destroy(&server->protections->mutex);
+    free(server->protections);
+    server->protections = NULL;
+}
