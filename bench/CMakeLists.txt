@@ -16,6 +16,7 @@ add_benchmark(link_lmdb PkgConfig::LMDB)
 add_benchmark(link_floor)
 add_benchmark(lookup nvheap_shared)
 add_benchmark(mapping)
+add_benchmark(commit)
 
 add_benchmark(pairs_nvheap nvheap_shared)
 add_benchmark(pairs_lmdb PkgConfig::LMDB)

@@ -13,6 +13,8 @@ static void print_help(const struct syntax *syntax, const char *command)
     printf("usage: nvheap %s %s\n\n%s\n\n", command, syntax->synopsis, syntax->description);
     if (syntax->flags & FLAG_RECURSIVE)
         puts("  -R, --recursive  go into directories");
+    if (syntax->flags & FLAG_ATOMIC)
+        puts("      --atomic     make it change only by whole commits, at fsync or msync");
     if (syntax->flags & FLAG_JSON)
         puts("      --json       print JSON");
     puts("  -h, --help       print this help");
@@ -28,10 +30,12 @@ static bool refuse(const struct syntax *syntax, const char *command, struct argu
 bool arguments_parse(const struct syntax *syntax, int argc, char **argv,
                      struct arguments *arguments)
 {
-    struct option options[4] = {{"help", no_argument, NULL, 'h'}};
+    struct option options[5] = {{"help", no_argument, NULL, 'h'}};
     struct option *next = options + 1;
     if (syntax->flags & FLAG_JSON)
         *next++ = (struct option){"json", no_argument, NULL, 'j'};
+    if (syntax->flags & FLAG_ATOMIC)
+        *next++ = (struct option){"atomic", no_argument, NULL, 'a'};
     if (syntax->flags & FLAG_RECURSIVE)
         *next = (struct option){"recursive", no_argument, NULL, 'R'};
     const char *letters = syntax->flags & FLAG_RECURSIVE ? "hR" : "h";
@@ -51,7 +55,9 @@ bool arguments_parse(const struct syntax *syntax, int argc, char **argv,
                      is_long ? argv[optind - 1] : letter);
             return refuse(syntax, argv[0], arguments);
         }
-        arguments->flags |= option == 'j' ? FLAG_JSON : FLAG_RECURSIVE;
+        arguments->flags |= option == 'j'   ? FLAG_JSON
+                            : option == 'a' ? FLAG_ATOMIC
+                                            : FLAG_RECURSIVE;
     }
 
     arguments->operands = argv + optind;

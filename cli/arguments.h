@@ -4,7 +4,7 @@
 
 #include <stdbool.h>
 
-enum { FLAG_JSON = 1 << 0, FLAG_RECURSIVE = 1 << 1 };
+enum { FLAG_JSON = 1 << 0, FLAG_RECURSIVE = 1 << 1, FLAG_ATOMIC = 1 << 2 };
 
 struct syntax {
     const char *synopsis; /* what follows the command's name */

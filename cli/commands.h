@@ -16,6 +16,7 @@ int command_info(int argc, char **argv);
 int command_create(int argc, char **argv);
 int command_protect(int argc, char **argv);
 int command_unprotect(int argc, char **argv);
+int command_commit(int argc, char **argv);
 int command_seal(int argc, char **argv);
 int command_unseal(int argc, char **argv);
 

@@ -62,6 +62,7 @@ void describe_object(struct report *report, const char *name, const struct objec
     report_text(report, "home", describe_home(info));
     report_flag(report, "fixed", info->flags & OBJECT_FIXED);
     report_flag(report, "sealed", info->flags & OBJECT_SEALED);
+    report_flag(report, "atomic", info->flags & OBJECT_ATOMIC);
     if (report->as_json)
         report_number(report, "mode", info->mode & ALLPERMS);
     else

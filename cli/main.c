@@ -20,6 +20,7 @@ static const struct command {
     {"create", command_create, "FILE SIZE", "make a zeroed object in a mount"},
     {"protect", command_protect, "FILE RANGE...", "keep ranges of an object from changing"},
     {"unprotect", command_unprotect, "FILE [RANGE...]", "let them change again"},
+    {"commit", command_commit, "FILE", "commit an atomic object for its writer"},
     {"seal", command_seal, "FILE", "record an object's checksum, and make it read-only"},
     {"unseal", command_unseal, "FILE", "make a sealed object writable again"},
 };

@@ -7,3 +7,6 @@ foreach(name counter journal kv protect stack)
     set_target_properties(example_${name} PROPERTIES OUTPUT_NAME ${name})
     target_link_libraries(example_${name} PRIVATE nvheap_shared)
 endforeach()
+
+add_executable(example_atomic_transfer atomic_transfer.c)
+set_target_properties(example_atomic_transfer PROPERTIES OUTPUT_NAME atomic_transfer)

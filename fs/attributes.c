@@ -2,11 +2,13 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "fs/atomic.h"
 #include "fs/coherence.h"
 #include "fs/direct.h"
 #include "fs/keeper.h"
 #include "fs/protection.h"
 #include "fs/reply.h"
+#include "objtable/atomic.h"
 
 #define SET_OWNER (FUSE_SET_ATTR_UID | FUSE_SET_ATTR_GID)
 #define SET_TIMES (FUSE_SET_ATTR_ATIME | FUSE_SET_ATTR_MTIME)
@@ -39,13 +41,13 @@ static uint32_t without_set_id(uint32_t mode)
     return mode & ~(uint32_t)(mode & S_IXGRP ? S_ISUID | S_ISGID : S_ISUID);
 }
 
-static int resize(struct server *server, struct object_info *info, uint64_t size)
+static int resize(struct server *server, struct object_info *info, uint64_t size, bool by_handle)
 {
     uint64_t id = info->id, old_size = info->size, old_bytes = info->disk_bytes;
     bool sparse = server->options & OPTION_SPARSE;
     int err;
     protection_hold(server, id);
-    CHANGE(server, err, objtable_resize(server->table, id, size, sparse, info));
+    CHANGE(server, err, atomic_resize(server, size, sparse, by_handle, info));
     protection_let_go(server, id);
     if (err || size >= old_size)
         return err;
@@ -55,12 +57,12 @@ static int resize(struct server *server, struct object_info *info, uint64_t size
 }
 
 static int set_attributes(fuse_req_t request, uint64_t id, const struct stat *values, int wanted,
-                          struct object_info *info)
+                          bool by_handle, struct object_info *info)
 {
     struct server *server = server_of(request);
     int err = objtable_stat(server->table, id, info);
     if (!err && wanted & FUSE_SET_ATTR_SIZE)
-        err = resize(server, info, (uint64_t)values->st_size);
+        err = resize(server, info, (uint64_t)values->st_size, by_handle);
     if (err)
         return err;
 
@@ -87,9 +89,8 @@ static int set_attributes(fuse_req_t request, uint64_t id, const struct stat *va
 static void on_setattr(fuse_req_t request, fuse_ino_t id, struct stat *values, int wanted,
                        struct fuse_file_info *file)
 {
-    (void)file;
     struct object_info info;
-    reply_attributes(request, set_attributes(request, id, values, wanted, &info), &info);
+    reply_attributes(request, set_attributes(request, id, values, wanted, file, &info), &info);
 }
 
 /* Only the user namespace is served. The others hold ACLs, labels and capabilities, and storing
@@ -133,6 +134,10 @@ static void on_listxattr(fuse_req_t request, fuse_ino_t id, size_t size)
 static void on_setxattr(fuse_req_t request, fuse_ino_t id, const char *name, const char *value,
                         size_t size, int flags)
 {
+    if (strcmp(name, ATOMIC_ATTRIBUTE) == 0) {
+        atomic_set_attribute(request, id, value, size, flags);
+        return;
+    }
     struct server *server = server_of(request);
     int err = -EOPNOTSUPP;
     if (is_served(name))
@@ -144,7 +149,9 @@ static void on_removexattr(fuse_req_t request, fuse_ino_t id, const char *name)
 {
     struct server *server = server_of(request);
     int err = -EOPNOTSUPP;
-    if (is_served(name))
+    if (strcmp(name, ATOMIC_ATTRIBUTE) == 0)
+        err = atomic_remove_attribute(server, id);
+    else if (is_served(name))
         CHANGE(server, err, objtable_removexattr(server->table, id, name));
     reply_status(request, err);
 }

@@ -16,11 +16,12 @@
 #define WITH_PAGES 0
 #define ATTRIBUTES_ONLY (-1)
 
-/* An fsync that has yet to be answered. */
+/* An invalidation that is due, and what waits for it. */
 struct refresh {
     struct refresh *next;
-    fuse_req_t request;
     uint64_t id;
+    void (*then)(struct server *server, void *argument);
+    void *argument;
 };
 
 struct coherence {
@@ -111,31 +112,27 @@ static struct refresh *next_refresh(struct coherence *coherence)
     return refresh;
 }
 
-static void *finish_fsyncs(void *argument)
+static void *run_refreshes(void *argument)
 {
     struct server *server = argument;
     struct refresh *refresh;
     while ((refresh = next_refresh(server->coherence))) {
         invalidate(server, refresh->id, WITH_PAGES);
-        reply_status(refresh->request, 0);
+        refresh->then(server, refresh->argument);
         free(refresh);
     }
     return NULL;
 }
 
-void coherence_reply_synced(fuse_req_t request, struct node *node)
+int coherence_invalidate_then(struct server *server, uint64_t id,
+                              void (*then)(struct server *server, void *argument), void *argument)
 {
-    pthread_rwlock_rdlock(&node->lock);
-    bool stale = node->shared && node->backing_id == 0;
-    pthread_rwlock_unlock(&node->lock);
-    struct refresh *refresh = stale ? malloc(sizeof *refresh) : NULL;
-    if (!refresh) {
-        reply_status(request, stale ? -ENOMEM : 0);
-        return;
-    }
-    *refresh = (struct refresh){.request = request, .id = node->id};
+    struct refresh *refresh = malloc(sizeof *refresh);
+    if (!refresh)
+        return -ENOMEM;
+    *refresh = (struct refresh){.id = id, .then = then, .argument = argument};
 
-    struct coherence *coherence = server_of(request)->coherence;
+    struct coherence *coherence = server->coherence;
     pthread_mutex_lock(&coherence->mutex);
     bool queued = !coherence->stopping;
     if (queued) {
@@ -144,10 +141,26 @@ void coherence_reply_synced(fuse_req_t request, struct node *node)
         pthread_cond_signal(&coherence->wake);
     }
     pthread_mutex_unlock(&coherence->mutex);
-    if (!queued) {
+    if (!queued)
         free(refresh);
-        reply_status(request, 0);
-    }
+    return queued ? 0 : -ESHUTDOWN;
+}
+
+static void answer_fsync(struct server *server, void *request)
+{
+    (void)server;
+    reply_status(request, 0);
+}
+
+void coherence_reply_synced(fuse_req_t request, struct node *node)
+{
+    pthread_rwlock_rdlock(&node->lock);
+    bool stale = node->shared && node->backing_id == 0;
+    pthread_rwlock_unlock(&node->lock);
+    int err =
+        stale ? coherence_invalidate_then(server_of(request), node->id, answer_fsync, request) : 0;
+    if (!stale || err)
+        reply_status(request, err == -ESHUTDOWN ? 0 : err);
 }
 
 static void write_back(struct server *server, struct node *node, void *unused)
@@ -175,7 +188,7 @@ int coherence_start(struct server *server)
     coherence->last = &coherence->first;
     server->coherence = coherence;
 
-    int err = thread_start(&coherence->refresher, finish_fsyncs, server);
+    int err = thread_start(&coherence->refresher, run_refreshes, server);
     coherence->refreshing = !err;
     if (!err)
         err = thread_start(&coherence->listener, listen_to_library, server);

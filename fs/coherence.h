@@ -21,6 +21,11 @@ void coherence_write_back(struct server *server);
 /* The same for the pages of one range, which it then drops. */
 int coherence_drop_pages(struct server *server, uint64_t id, uint64_t offset, uint64_t length);
 
+/* Has the kernel write back and drop an object's pages, in another thread, which then calls `then`.
+ * After an error (ENOMEM, or ESHUTDOWN while stopping) it is not called. */
+int coherence_invalidate_then(struct server *server, uint64_t id,
+                              void (*then)(struct server *server, void *argument), void *argument);
+
 /* Answers an fsync that has succeeded, after dropping the cached pages if they may be stale. */
 void coherence_reply_synced(fuse_req_t request, struct node *node);
 

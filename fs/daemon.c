@@ -8,6 +8,7 @@
 #include <string.h>
 #include <sys/resource.h>
 
+#include "fs/atomic.h"
 #include "fs/coherence.h"
 #include "fs/counters.h"
 #include "fs/descriptors.h"
@@ -224,6 +225,7 @@ static int serve(struct server *server, const struct daemon_plan *plan, const si
             stop_loop(&loop, signals);
         }
         pthread_join(loop.thread, NULL);
+        atomic_stop(server, number == SIGNAL_LOOP_ENDED);
         if (loop.result < 0)
             err = fail(-loop.result, "cannot read from /dev/fuse: %s", strerror(-loop.result));
     }

@@ -6,6 +6,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "fs/atomic.h"
 #include "fs/coherence.h"
 #include "fs/counters.h"
 #include "fs/direct.h"
@@ -64,10 +65,13 @@ static int attach_handle(struct server *server, struct handle *handle, struct ob
     }
 
     /* The node is in the table by now, so a library that sees this pin can reach it. */
-    int err = objtable_pin(server->table, node->id, info);
+    int err = atomic_admit(server, node, handle->access);
+    if (!err)
+        err = objtable_pin(server->table, node->id, info);
     if (err)
         return err;
-    err = choose_service(server, node, handle->access, info);
+    err = info->flags & OBJECT_ATOMIC ? atomic_attach(server, handle)
+                                      : choose_service(server, node, handle->access, info);
     if (err) {
         objtable_unpin(server->table, node->id);
         keeper_changed(server);
@@ -91,6 +95,7 @@ void close_handle(struct server *server, struct handle *handle)
 {
     struct node *node = handle->node;
     pthread_rwlock_wrlock(&node->lock);
+    atomic_release(server, handle);
     *handle->link = handle->next;
     if (handle->next)
         handle->next->link = handle->link;
@@ -116,7 +121,7 @@ void close_handle(struct server *server, struct handle *handle)
 static bool cache_is_good(struct server *server, const struct node *node,
                           const struct object_info *info)
 {
-    return !node->backing_id && !node->shared &&
+    return !node->backing_id && !node->shared && !node->invalidating &&
            !(server->met_direct_mapping && info->flags & OBJECT_MAPPABLE) && !node->refusals;
 }
 
@@ -130,7 +135,8 @@ static int open_object(fuse_req_t request, uint64_t id, struct fuse_file_info *f
         free(handle);
         return -ENOMEM;
     }
-    *handle = (struct handle){.node = node, .access = file->flags & O_ACCMODE};
+    *handle = (struct handle){
+        .node = node, .access = file->flags & O_ACCMODE, .opener = fuse_req_ctx(request)->pid};
 
     struct object_info info;
     pthread_rwlock_wrlock(&node->lock);
@@ -219,6 +225,8 @@ static void on_write(fuse_req_t request, fuse_ino_t id, const char *bytes, size_
     (void)id;
     struct server *server = server_of(request);
     struct node *node = handle_of(file)->node;
+    if (file->writepage)
+        handle_of(file)->mapped = true;
     int err;
     CHANGE(server, err,
            coherence_write(server, node, route_of(file), bytes, length, (uint64_t)offset));
@@ -234,9 +242,10 @@ static void on_write(fuse_req_t request, fuse_ino_t id, const char *bytes, size_
 
 static void on_fsync(fuse_req_t request, fuse_ino_t id, int data_only, struct fuse_file_info *file)
 {
+    (void)id;
     (void)data_only;
     struct server *server = server_of(request);
-    int err = heap_writable(server->heap) ? objtable_sync(server->table, id) : 0;
+    int err = heap_writable(server->heap) ? atomic_sync(server, handle_of(file)) : 0;
     if (err)
         reply_status(request, err);
     else
@@ -258,12 +267,12 @@ static void on_fallocate(fuse_req_t request, fuse_ino_t id, int mode, off_t offs
     reply_status(request, err);
 }
 
-/* A cached mapping's dirty pages may lie in what the heap knows as a hole, and a copy that skipped
+/* Dirty or staged pages may lie in what the heap knows as a hole, and a copy that skipped
  * it would lose them. While there can be any, the file is reported to be all data. */
 static off_t seek(struct server *server, struct node *node, uint64_t offset, int whence)
 {
     pthread_rwlock_rdlock(&node->lock);
-    bool may_be_dirty = node_may_be_dirty(node);
+    bool may_be_dirty = node_may_be_dirty(node) || node->writer;
     pthread_rwlock_unlock(&node->lock);
     if (!may_be_dirty)
         return objtable_seek(server->table, node->id, offset, whence);

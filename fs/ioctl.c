@@ -2,6 +2,7 @@
  * is done here. */
 #include <unistd.h>
 
+#include "fs/atomic.h"
 #include "fs/counters.h"
 #include "fs/direct.h"
 #include "fs/ioctl_decode.h"
@@ -40,18 +41,35 @@ static void describe(struct server *server, uint64_t id, struct nvh_ioc_status *
     };
 }
 
-static int set_seal(fuse_req_t request, uint64_t directory, const char *name, bool sealed)
+/* Finds an object for its owner, or root, to change. */
+static int find_own(fuse_req_t request, uint64_t directory, const char *name,
+                    struct object_info *info)
 {
     struct server *server = server_of(request);
     if (!heap_writable(server->heap))
         return -EROFS;
+    int err = objtable_lookup(server->table, directory, name, info);
+    uid_t caller = fuse_req_ctx(request)->uid;
+    return !err && caller != 0 && caller != info->uid ? -EPERM : err;
+}
+
+static void commit_by_name(fuse_req_t request, uint64_t directory, const struct nvh_ioc_name *name)
+{
     struct object_info info;
-    int err = objtable_lookup(server->table, directory, name, &info);
+    int err = find_own(request, directory, name->name, &info);
+    if (err)
+        reply_status(request, err);
+    else
+        atomic_commit(request, info.id, NULL, name->flags & NVH_COMMIT_WRITTEN);
+}
+
+static int set_seal(fuse_req_t request, uint64_t directory, const char *name, bool sealed)
+{
+    struct server *server = server_of(request);
+    struct object_info info;
+    int err = find_own(request, directory, name, &info);
     if (err)
         return err;
-    uid_t caller = fuse_req_ctx(request)->uid;
-    if (caller != 0 && caller != info.uid)
-        return -EPERM;
     if (!sealed)
         return objtable_unseal(server->table, info.id);
 
@@ -119,6 +137,14 @@ static void on_ioctl(fuse_req_t request, fuse_ino_t id, unsigned command, void *
     if (!err && is_for_protection(command)) {
         protection_ioctl(request, id, flags & FUSE_IOCTL_DIR ? NULL : handle_of(file), command,
                          &argument);
+        return;
+    }
+    if (!err && command == NVH_IOC_COMMIT) {
+        atomic_commit(request, id, handle_of(file), argument.commit.flags & NVH_COMMIT_WRITTEN);
+        return;
+    }
+    if (!err && command == NVH_IOC_COMMIT_NAME) {
+        commit_by_name(request, id, &argument.name);
         return;
     }
     if (!err)

@@ -55,10 +55,10 @@ static int check_status(const union ioctl_argument *argument)
     return check_header(argument->status.version, argument->status.flags);
 }
 
-static int check_name(const union ioctl_argument *argument)
+static int check_name_with(const union ioctl_argument *argument, uint32_t known_flags)
 {
     const char *name = argument->name.name;
-    int err = check_header(argument->name.version, argument->name.flags);
+    int err = check_header(argument->name.version, argument->name.flags & ~known_flags);
     if (err)
         return err;
     if (!memchr(name, '\0', sizeof argument->name.name))
@@ -90,6 +90,21 @@ static int accept_any(const union ioctl_argument *argument)
     return 0;
 }
 
+static int check_name(const union ioctl_argument *argument)
+{
+    return check_name_with(argument, 0);
+}
+
+static int check_commit_name(const union ioctl_argument *argument)
+{
+    return check_name_with(argument, NVH_COMMIT_WRITTEN);
+}
+
+static int check_commit(const union ioctl_argument *argument)
+{
+    return check_header(argument->commit.version, argument->commit.flags & ~NVH_COMMIT_WRITTEN);
+}
+
 static const struct {
     unsigned command;
     int (*check)(const union ioctl_argument *argument);
@@ -105,6 +120,8 @@ static const struct {
     {NVH_IOC_GROUP, check_group},
     {NVH_IOC_WAIT, accept_any},
     {NVH_IOC_POLL, accept_any},
+    {NVH_IOC_COMMIT, check_commit},
+    {NVH_IOC_COMMIT_NAME, check_commit_name},
 };
 
 int ioctl_decode(unsigned command, const void *bytes, size_t length, union ioctl_argument *argument)

@@ -13,6 +13,7 @@ union ioctl_argument {
     struct nvh_ioc_name name;
     struct nvh_ioc_group group;
     uint64_t counter;
+    struct nvh_ioc_commit commit;
 };
 
 /* Copies the argument of a command into the member that it uses. Returns 0, -ENOTTY for an unknown

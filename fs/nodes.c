@@ -7,7 +7,6 @@
 #include "fs/log.h"
 
 #define BUCKETS 8191U
-#define PAUSES_PER_MS 5
 
 struct nodes {
     pthread_mutex_t mutex; /* guards the chains and the counts of references */
@@ -157,7 +156,7 @@ uint64_t nodes_count_nameless(struct server *server)
     return count;
 }
 
-static void pause_unlocked(struct node *node)
+void node_pause(struct node *node)
 {
     const struct timespec step = {.tv_nsec = 1000000 / PAUSES_PER_MS};
     pthread_rwlock_unlock(&node->lock);
@@ -168,13 +167,13 @@ static void pause_unlocked(struct node *node)
 void node_await_close(struct node *node, unsigned milliseconds)
 {
     for (unsigned left = milliseconds * PAUSES_PER_MS; node->handles && left > 0; left--)
-        pause_unlocked(node);
+        node_pause(node);
 }
 
 void node_await_unpin(struct node *node)
 {
     while (node->closing && !node->handles)
-        pause_unlocked(node);
+        node_pause(node);
 }
 
 void node_unpin(struct server *server, const struct node *node)

@@ -28,6 +28,8 @@ struct handle {
     int access; /* O_RDONLY, O_WRONLY or O_RDWR */
     unsigned losses_at_open;
     struct tally tally;
+    pid_t opener;
+    atomic_bool mapped; /* pages of a mapping have been written back through it */
 };
 
 struct node {
@@ -49,6 +51,11 @@ struct node {
 
     atomic_uint losses;       /* write-backs of dirty pages that have failed */
     struct group_queue queue; /* belongs to counters.c */
+
+    /* Of an atomic object. */
+    struct handle *_Atomic writer;
+    bool size_rolled_back;    /* since the last open; this holds a reference */
+    atomic_uint invalidating; /* rollbacks whose pages the kernel may still have */
 
     atomic_uint closing; /* handles that are off the list, and have yet to drop their pins */
 };
@@ -81,6 +88,10 @@ void nodes_visit(struct server *server, void (*visit)(struct server *, struct no
 
 /* Counts the nodes whose objects have been removed. */
 uint64_t nodes_count_nameless(struct server *server);
+
+/* Drops the lock, which is held for writing, for a moment. */
+#define PAUSES_PER_MS 5
+void node_pause(struct node *node);
 
 /* close(2) returns before its RELEASE is handled, so a file can seem open just after it was closed.
  * This waits up to that long for the last handle to go. The caller holds the lock for writing, and

@@ -44,7 +44,7 @@ struct nvh_ioc_status {
 
 struct nvh_ioc_name {
     uint32_t version;
-    uint32_t flags; /* none yet */
+    uint32_t flags;
     char name[256]; /* one component, ending in a zero byte */
 };
 
@@ -139,5 +139,21 @@ struct nvh_ioc_group {
  * and else how many of the descriptor's groups are unfinished, up to and including this one. */
 #define NVH_IOC_WAIT _IOW(NVH_IOC_TYPE, 0xE1, uint64_t)
 #define NVH_IOC_POLL _IOW(NVH_IOC_TYPE, 0xE2, uint64_t)
+
+/* Commits an atomic object (else EINVAL), and returns once that is durable. NVH_IOC_COMMIT is for
+ * the writer's descriptor (else EBADF). NVH_IOC_COMMIT_NAME is for the descriptor of the file's
+ * directory, and for the file's owner or root (else EPERM).
+ *
+ * The kernel does not hand over a mapping's dirty pages for an ioctl, and the daemon can get them
+ * only by emptying the file's cache. NVH_COMMIT_WRITTEN spares that: it says that the caller has
+ * had them written, with sync_file_range(2) or an fsync on a read-only descriptor. */
+struct nvh_ioc_commit {
+    uint32_t version;
+    uint32_t flags;
+};
+
+#define NVH_COMMIT_WRITTEN 1U
+#define NVH_IOC_COMMIT _IOW(NVH_IOC_TYPE, 0xF0, struct nvh_ioc_commit)
+#define NVH_IOC_COMMIT_NAME _IOW(NVH_IOC_TYPE, 0xF1, struct nvh_ioc_name)
 
 #endif

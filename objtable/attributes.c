@@ -38,7 +38,7 @@ static int set_attributes(struct edit *edit, uint64_t id, unsigned which,
 
     const struct pin *pin = which & SET_MTIME ? pin_find(edit->table, id) : NULL;
     if (pin && pin->stage)
-        pin->stage->modified = false; /* or the commit would replace this time */
+        pin->stage->modified = 0; /* or the commit would replace this time */
     if (which & SET_MODE)
         entry->mode = (uint16_t)((entry->mode & S_IFMT) | (values->mode & PERMISSION_BITS));
     if (which & SET_UID)

@@ -179,12 +179,7 @@ static uint64_t page_end(const struct stage *stage, uint64_t page)
  * journal has put there. */
 static int prepare_file(struct stage *stage)
 {
-    struct heap *heap = stage->table->heap;
-    int err = 0;
-    if (stage->size > stage->length &&
-        !(err = heap_file_resize(heap, stage->file, stage->fd, stage->size, false)))
-        stage->length = stage->size;
-
+    int err = stage_lengthen(stage, stage->size, false);
     for (unsigned i = 0; !err && i < stage->count; i++)
         err = stage_reserve(stage, stage->pages[i].number * BLOCK_SIZE,
                             page_end(stage, stage->pages[i].number));
@@ -193,7 +188,7 @@ static int prepare_file(struct stage *stage)
         err = stage_reserve(stage, first * BLOCK_SIZE, page_end(stage, end - 1));
 
     if (!err && (stage->holder || stage->size > stage->committed_size))
-        err = heap_file_sync(heap, stage->file, stage->fd);
+        err = heap_file_sync(stage->table->heap, stage->file, stage->fd);
     return err;
 }
 
@@ -224,12 +219,11 @@ static int record_commit_point(struct edit *edit, struct stage *stage)
     }
     if (err)
         return err;
-    object.entry.size = stage->size;
+    stage_describe(stage, &object.entry);
     object.entry.journal = stage->changes.file;
-    object_touch(edit, &object, stage->modified ? TOUCH_MODIFIED : TOUCH_CHANGED);
     object_store(edit, &object);
     if (!edit->error)
-        stage->modified = false;
+        stage->modified = 0;
     return 0;
 }
 

@@ -168,7 +168,7 @@ void object_describe(struct objtable *table, const struct object *object, struct
     }
     const struct pin *pin = entry.flags & OBJECT_ATOMIC ? pin_find(table, entry.id) : NULL;
     if (pin && pin->stage)
-        entry.size = pin->stage->size;
+        stage_describe(pin->stage, &entry);
     *info = (struct object_info){
         .id = entry.id,
         .parent = entry.parent,

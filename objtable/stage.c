@@ -7,6 +7,23 @@
 #include <string.h>
 #include <unistd.h>
 
+#define NANOSECONDS INT64_C(1000000000)
+
+void stage_describe(const struct stage *stage, struct object_entry *entry)
+{
+    int64_t modified = stage->modified;
+    entry->size = stage->size;
+    if (modified <= 0)
+        return;
+    entry->mtime = modified / NANOSECONDS;
+    entry->mtime_ns = (uint32_t)(modified % NANOSECONDS);
+    if (entry->mtime > entry->ctime ||
+        (entry->mtime == entry->ctime && entry->mtime_ns > entry->ctime_ns)) {
+        entry->ctime = entry->mtime;
+        entry->ctime_ns = entry->mtime_ns;
+    }
+}
+
 static int place_in_memory(const struct stage *stage, uint64_t page)
 {
     for (unsigned i = 0; i < stage->count; i++)
@@ -206,26 +223,15 @@ int stage_check(const struct stage *stage)
 /* Notes a change, or one that was lost in whole or in part. */
 static int note_change(struct stage *stage, uint64_t size, int err)
 {
+    struct timespec now;
+    clock_gettime(CLOCK_REALTIME, &now);
+    stage->modified = now.tv_sec * NANOSECONDS + now.tv_nsec;
     stage->changed = true;
-    stage->modified = true;
     if (!err)
         stage->size = stage->changes.size = size;
     else
         stage->failure = err;
     return err;
-}
-
-int stage_write(struct stage *stage, const void *bytes, size_t length, uint64_t offset)
-{
-    if (!length || stage->failure)
-        return stage_leave(stage, stage_check(stage));
-    uint64_t size = offset + length > stage->size ? offset + length : stage->size;
-    bool retried = false;
-    int err;
-    do
-        err = put(stage, bytes, length, offset);
-    while (objtable_retry(stage->table, err, &retried));
-    return stage_leave(stage, note_change(stage, size, err));
 }
 
 int stage_reserve(struct stage *stage, uint64_t offset, uint64_t end)
@@ -236,18 +242,41 @@ int stage_reserve(struct stage *stage, uint64_t offset, uint64_t end)
     return err == -EOPNOTSUPP ? 0 : err;
 }
 
+int stage_lengthen(struct stage *stage, uint64_t length, bool reserved)
+{
+    if (length <= stage->length)
+        return 0;
+    int err = heap_file_resize(stage->table->heap, stage->file, stage->fd, length, reserved);
+    if (!err)
+        stage->length = length;
+    return err;
+}
+
 /* The space is taken in the backing file itself, where it will be needed. */
 static int reserve(struct stage *stage, uint64_t offset, uint64_t end)
 {
     int err = end > stage->committed_size + STAGE_BYTES ? stage_spill(stage) : 0;
     if (!err)
         err = stage_reserve(stage, offset, smaller(end, stage->length));
-    if (err || end <= stage->length)
-        return err;
-    err = heap_file_resize(stage->table->heap, stage->file, stage->fd, end, true);
-    if (!err)
-        stage->length = end;
-    return err;
+    if (!err && offset < end)
+        err = stage_lengthen(stage, offset, false);
+    return err || offset >= end ? err : stage_lengthen(stage, end, true);
+}
+
+int stage_write(struct stage *stage, const void *bytes, size_t length, uint64_t offset)
+{
+    if (!length || stage->failure)
+        return stage_leave(stage, stage_check(stage));
+    uint64_t size = offset + length > stage->size ? offset + length : stage->size;
+    bool retried = false;
+    int err;
+    do {
+        /* Growth gets its space now, since a commit at close could tell nobody of a full disk. */
+        err = offset + length > stage->committed_size ? reserve(stage, offset, offset + length) : 0;
+        if (!err)
+            err = put(stage, bytes, length, offset);
+    } while (objtable_retry(stage->table, err, &retried));
+    return stage_leave(stage, note_change(stage, size, err));
 }
 
 static int shrink(struct stage *stage, uint64_t size)

@@ -18,7 +18,7 @@ struct stage {
     int fd; /* the pin's */
     atomic_uint references;
     _Atomic uint64_t size; /* a copy of changes.size, for those who hold the table lock instead */
-    atomic_bool modified;  /* since the last commit, and since its time was last set */
+    _Atomic int64_t modified; /* nanoseconds since 1970; 0 once committed, or set otherwise */
 
     pthread_rwlock_t lock; /* guards the rest, and is taken before the table lock */
     uint64_t committed_size;
@@ -36,7 +36,10 @@ struct stage {
     } pages[STAGE_PAGES];
 };
 
-/* Without the table lock, like all of these: the locked stage of an object, or NULL. */
+/* Gives an entry the stage's size and time, so that a commit changes nothing that stat shows. */
+void stage_describe(const struct stage *stage, struct object_entry *entry);
+
+/* Without the table lock, like all that follow: the locked stage of an object, or NULL. */
 struct stage *stage_enter(struct objtable *table, uint64_t id, bool to_change);
 
 /* Unlocks it, and returns `err`. */
@@ -59,6 +62,9 @@ int stage_fill_gap(struct stage *stage);
 
 /* Forgets the changes, and lets go of the journal. */
 int stage_reset(struct stage *stage);
+
+/* Makes the backing file at least this long. */
+int stage_lengthen(struct stage *stage, uint64_t length, bool reserved);
 
 /* Gives a range of the backing file its disk space, where the file system can. */
 int stage_reserve(struct stage *stage, uint64_t offset, uint64_t end);

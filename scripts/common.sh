@@ -4,7 +4,7 @@
 BUILD_PACKAGES=(gcc libc6-dev cmake ninja-build pkgconf fuse3 libfuse3-dev libpmem-dev libxxhash-dev)
 BENCH_PACKAGES=(python3 libpmemobj-dev liblmdb-dev libdb-dev strace e2fsprogs mount)
 TEST_PACKAGES=(g++ make python3-pytest python3-pytest-timeout python3-pytest-xdist
-    python3-hypothesis python3-numpy attr fio stress-ng clang libclang-rt-dev xz-utils time
+    python3-hypothesis python3-numpy attr rsync fio stress-ng clang libclang-rt-dev xz-utils time
     "${BENCH_PACKAGES[@]}")
 
 as_root() {

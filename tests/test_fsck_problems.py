@@ -25,6 +25,7 @@ HIT = {
     "file-missing": (["models/index"], ["models/index"]),
     "file-short": (["models/index"], ["models/index"]),
     "file-shared": (["models/weights"], ["models/weights"]),
+    "journal": (["models/journal"], []),
     "window-overlap": (["models/weights"], []),
     "name-record": ([], ["docs/large"]),
     "name-dangling": (["docs/large"], ["docs/large"]),

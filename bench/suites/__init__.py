@@ -1,9 +1,10 @@
 """Each suite is a module here with `measure(setting)`, which yields rows."""
-from . import containers, files, footprint, links, lookups, mappings, protection
+from . import atomic, containers, files, footprint, links, lookups, mappings, protection
 
 SUITES = {
     "mappings": mappings.measure,
     "links": links.measure,
+    "atomic": atomic.measure,
     "files": files.measure,
     "footprint": footprint.measure,
     "lookups": lookups.measure,

@@ -7,6 +7,7 @@
 
 #include "cli/fsck/check.h"
 #include "heap/backing.h"
+#include "objtable/journal.h"
 
 struct backing {
     uint64_t file, id;
@@ -25,6 +26,23 @@ struct inventory {
     ARRAY(struct stray) strays;
 };
 
+/* A sound one is no problem: readers see through it, and the next writer copies it in. */
+static void check_journal(struct check *check, struct object *object, struct object_entry *entry)
+{
+    struct journal journal;
+    int err =
+        log_removes(check, entry->journal) ? -EUCLEAN : journal_load(check->heap, entry, &journal);
+    if (!err) {
+        journal_unload(&journal);
+    } else if (err == -EUCLEAN) {
+        found_in_object(check, PROBLEM_JOURNAL, object->id, 0);
+        entry->journal = 0;
+        object_seal(check, object);
+    } else {
+        check->error = err;
+    }
+}
+
 static void take_backing(struct check *check, struct object *object, struct object_entry *entry,
                          void *argument)
 {
@@ -32,6 +50,8 @@ static void take_backing(struct check *check, struct object *object, struct obje
     uint64_t least = entry->flags & OBJECT_LIVE ? entry->fixed_size : entry->size;
     struct backing backing = {entry->file, object->id, least, entry->flags & OBJECT_DIRECT, false};
     (void)PUSH(check, inventory->owned, backing);
+    if (entry->journal)
+        check_journal(check, object, entry);
 }
 
 static int compare_files(const void *left, const void *right)

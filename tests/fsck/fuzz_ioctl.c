@@ -37,7 +37,10 @@ static void check_accepted(unsigned command, const union ioctl_argument *argumen
     }
     if (command == NVH_IOC_STATUS)
         CHECK(argument->status.version == NVH_IOC_VERSION && !argument->status.flags);
-    if (command != NVH_IOC_SEAL && command != NVH_IOC_UNSEAL)
+    if (command == NVH_IOC_COMMIT)
+        CHECK(argument->commit.version == NVH_IOC_VERSION &&
+              argument->commit.flags <= NVH_COMMIT_WRITTEN);
+    if (command != NVH_IOC_SEAL && command != NVH_IOC_UNSEAL && command != NVH_IOC_COMMIT_NAME)
         return;
     const char *name = argument->name.name;
     size_t length = strnlen(name, sizeof(argument->name.name));
@@ -48,9 +51,10 @@ static void check_accepted(unsigned command, const union ioctl_argument *argumen
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
     static const unsigned commands[] = {
-        NVH_IOC_PROTECT, NVH_IOC_UNPROTECT, NVH_IOC_PROTECTION, NVH_IOC_PROTECTION_WAIT,
-        NVH_IOC_STATUS,  NVH_IOC_SYNC,      NVH_IOC_SEAL,       NVH_IOC_UNSEAL,
-        NVH_IOC_GROUP,   NVH_IOC_WAIT,      NVH_IOC_POLL};
+        NVH_IOC_PROTECT,    NVH_IOC_UNPROTECT, NVH_IOC_PROTECTION, NVH_IOC_PROTECTION_WAIT,
+        NVH_IOC_STATUS,     NVH_IOC_SYNC,      NVH_IOC_SEAL,       NVH_IOC_UNSEAL,
+        NVH_IOC_GROUP,      NVH_IOC_WAIT,      NVH_IOC_POLL,       NVH_IOC_COMMIT,
+        NVH_IOC_COMMIT_NAME};
     if (size < 2 + sizeof(unsigned))
         return 0;
     unsigned command = commands[data[0] % COUNT_OF(commands)], how = data[1];

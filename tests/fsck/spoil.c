@@ -266,6 +266,11 @@ static void spoil_objects(enum problem_id problem)
     case PROBLEM_FILE_STRAY_EMPTY:
         file_put(numbered(5000), 0, "", 0);
         break;
+    case PROBLEM_JOURNAL:
+        entry("models/journal")->flags |= OBJECT_ATOMIC;
+        entry("models/journal")->journal = 5000;
+        seal_entry(entry("models/journal"));
+        break;
     case PROBLEM_WINDOW_OVERLAP:
         entry("models/weights")->address = entry("models/index")->address;
         seal_entry(entry("models/weights"));

@@ -1,0 +1,281 @@
+"""Atomic objects through a real mount: commits, rollbacks, the one writer, and copying tools."""
+import ctypes
+import errno
+import fcntl
+import mmap
+import os
+import random
+import struct
+import sys
+from pathlib import Path
+
+import pytest
+
+from support import (BUILD, ROOT, assert_clean, c_cases, disk_usage, nvheap, nvheap_json, run,
+                     run_case, wait_until)
+
+ATTRIBUTE = "user.nvheap.atomic"
+COMMIT, COMMIT_NAME, WRITTEN = 0x40084EF0, 0x41084EF1, 1
+PAGE, MIB = 4096, 1 << 20
+
+
+@pytest.fixture
+def mount(make_mount):
+    """An atomic object is served cached either way, and direct mappings are what can go wrong."""
+    return make_mount()
+
+
+def create(mount, size, name="object"):
+    nvheap("create", "--atomic", mount / name, size)
+    return mount / name
+
+
+def error_of(call, *arguments):
+    with pytest.raises(OSError) as caught:
+        call(*arguments)
+    return caught.value.errno
+
+
+def commit(file, version=1, flags=0):
+    fcntl.ioctl(file, COMMIT, struct.pack("II", version, flags))
+
+
+def abandon(path, size=None):
+    """Stores to every page through a mapping, and closes it with no commit."""
+    with open(path, "r+b") as file:
+        if size:
+            file.truncate(size)
+        with mmap.mmap(file.fileno(), 0) as mapping:
+            mapping[:] = b"x" * len(mapping)
+
+
+def assert_atomic_with(path, contents):
+    assert os.getxattr(path, ATTRIBUTE) == b"1"
+    assert path.read_bytes() == contents
+    abandon(path)
+    assert path.read_bytes() == contents
+
+
+def daemon_figure(mount, file, name):
+    lines = Path(f"/proc/{mount.pid}/{file}").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith(name + ":"))
+
+
+@pytest.mark.parametrize("case", c_cases("atomic"))
+@pytest.mark.parametrize("mode", ["disk", "pmem", "process"])
+def test_table(case, mode, in_memory):
+    run_case("atomic", case, in_memory / "data.heap", env={"NVHEAP_DURABILITY": mode})
+
+
+@pytest.mark.parametrize("size", [5000, MIB])
+def test_closing_a_mapping_rolls_back_to_the_last_msync(mount, size):
+    path = create(mount, size)
+    assert nvheap_json("stat", mount, "object")["atomic"]
+    with open(path, "rb") as reader, mmap.mmap(reader.fileno(), 0, prot=mmap.PROT_READ) as seen:
+        with open(path, "r+b") as file, mmap.mmap(file.fileno(), 0) as mapping:
+            mapping[:] = b"a" * size
+            mapping.flush()
+            mapping[:] = b"b" * size
+            os.fsync(reader.fileno())
+            os.close(os.dup(file.fileno()))
+            assert seen[:] == mapping[:]
+        assert path.read_bytes() == b"a" * size
+        wait_until(lambda: seen[:] == b"a" * size, "the reader's mapping to follow")
+    assert mount.log().count("rolled back") == 1
+
+
+@pytest.mark.parametrize("size", [10, 8 * MIB])
+def test_rollback_restores_the_size_and_frees_the_space(mount, size):
+    path = create(mount, 3 * PAGE)
+    for count in range(5):
+        abandon(path, size)
+        fd = os.open(path, os.O_WRONLY | os.O_APPEND)  # with no fstat, which would fetch the size
+        os.write(fd, b"!")
+        os.close(fd)
+        assert path.read_bytes() == bytes(3 * PAGE) + b"!" * (count + 1)
+    wait_until(lambda: disk_usage(mount.heap / "objects") <= 8 * PAGE, "the space")
+
+
+def test_writer_that_never_maps_commits_when_it_closes(mount):
+    path = create(mount, MIB)
+    run("sh", "-c", 'echo first > "$0"; echo second >> "$0"', path)
+    os.truncate(path, 10)
+    mount.crash()
+    assert path.read_bytes() == b"first\nseco"
+
+
+@pytest.mark.parametrize("ending", ["kill", "terminate"])
+def test_writes_are_lost_whole_if_the_daemon_ends_first(mount, ending):
+    path = create(mount, PAGE)
+    with open(path, "wb", buffering=0) as file:
+        file.write(b"x" * MIB)
+        getattr(mount.daemon, ending)()
+        mount.daemon.wait(20)
+        mount.daemon = None
+        error_of(os.fsync, file.fileno())
+    mount.start()
+    assert path.read_bytes() == bytes(PAGE)
+    wait_until(lambda: disk_usage(mount.heap / "objects") <= 4 * PAGE, "the space")
+
+
+def test_there_is_one_writer_at_a_time(mount):
+    path = create(mount, PAGE)
+    with open(path, "r+b"):
+        assert error_of(open, path, "wb") == errno.EBUSY
+        assert path.read_bytes() == bytes(PAGE)
+    for _ in range(50):
+        open(path, "r+b").close()
+
+
+@pytest.mark.parametrize("way", ["ioctl", "ioctl after write-back", "command"])
+def test_commit_takes_in_the_dirty_pages(mount, way):
+    path = create(mount, 4 * PAGE)
+    with open(path, "r+b") as file, mmap.mmap(file.fileno(), 0) as mapping:
+        mapping[:] = b"a" * len(mapping)
+        if way == "command":
+            nvheap("commit", path)
+        elif way == "ioctl":
+            commit(file)
+        else:
+            zero = ctypes.c_int64(0)
+            assert ctypes.CDLL(None).sync_file_range(file.fileno(), zero, zero, 7) == 0
+            commit(file, flags=WRITTEN)
+        mapping[0] = 0
+    assert_atomic_with(path, b"a" * 4 * PAGE)
+
+
+def test_bad_commit_is_refused_and_commits_nothing(mount, tmp_path):
+    path = create(mount, PAGE)
+    directory = os.open(mount, os.O_RDONLY)
+    with (open(path, "rb") as reader, open(mount / "plain", "wb") as plain,
+          open(path, "r+b") as file, mmap.mmap(file.fileno(), 0) as mapping):
+        mapping[0] = 1
+        assert error_of(commit, reader) == errno.EBADF
+        assert error_of(commit, plain) == error_of(commit, directory) == errno.EINVAL
+        assert error_of(commit, file, 2) == errno.EPROTONOSUPPORT
+        assert error_of(commit, file, 1, 2) == errno.EINVAL
+        assert error_of(fcntl.ioctl, directory, COMMIT_NAME,
+                        struct.pack("II256s", 1, 0, b"absent")) == errno.ENOENT
+    os.close(directory)
+    assert path.read_bytes() == bytes(PAGE)
+    assert "not an atomic object" in nvheap("commit", mount / "plain", status=1).stderr
+    assert "not in an nvheap mount" in nvheap("commit", tmp_path, status=1).stderr
+
+
+def test_attribute_is_refused_while_a_direct_mapping_can_be_made_or_lives(mount):
+    path = mount / "object"
+    with open(path, "w+b") as file:
+        file.truncate(PAGE)
+        assert error_of(os.setxattr, file.fileno(), ATTRIBUTE, b"1") == errno.EBUSY
+        mapping = mmap.mmap(file.fileno(), 0)
+    mapping[0] = 1
+    assert error_of(os.setxattr, path, ATTRIBUTE, b"1") == errno.EBUSY
+    mapping.close()
+    os.setxattr(path, ATTRIBUTE, b"1")
+    assert_atomic_with(path, b"\1".ljust(PAGE, b"\0"))
+    assert error_of(os.setxattr, mount, ATTRIBUTE, b"1") == errno.EISDIR
+
+
+def test_attribute_commits_what_a_cached_mapping_holds(make_mount):
+    path = make_mount(direct=False) / "object"
+    with open(path, "w+b") as file:
+        file.truncate(PAGE)
+        with mmap.mmap(file.fileno(), 0) as mapping:
+            mapping[0] = 1
+            os.setxattr(file.fileno(), ATTRIBUTE, b"1")
+            mapping[1] = 1
+    assert path.read_bytes() == b"\1".ljust(PAGE, b"\0")
+
+
+def test_removing_the_attribute_makes_a_plain_file(mount):
+    path = create(mount, PAGE)
+    with open(path, "r+b"):
+        assert error_of(os.removexattr, path, ATTRIBUTE) == errno.EBUSY
+    os.removexattr(path, ATTRIBUTE)
+    abandon(path)
+    assert path.read_bytes() == b"x" * PAGE
+
+
+TOOLS = {
+    "cp": 'cp -a "$0/object" "$1/"',
+    "mv": 'cp -a "$0/object" "$2/" && mv "$2/object" "$1/"',
+    "rsync": 'rsync -aX "$0/object" "$1/"',
+    "rsync in place": 'rsync -aX --inplace "$0/object" "$1/"',
+    "cp sparse": 'cp -a --sparse=always "$0/object" "$1/"',
+    "tar": 'tar -C "$0" --xattrs -c object | tar -C "$1" --xattrs -x',
+}
+
+
+@pytest.mark.parametrize("tool", TOOLS)
+def test_tool_carries_an_object_whole(mount, tmp_path, tool):
+    """Each goes to a new name, over a plain mappable file, and over an atomic one."""
+    copies = {}
+    for size in (100, MIB + 1):
+        source = mount / f"source{size}"
+        source.mkdir()
+        contents = random.Random(size).randbytes(size) + bytes(size) + b"end"
+        create(source, 0).write_bytes(contents)
+        os.utime(source / "object", (1000, 1000))
+        for before in ("nothing", "plain", "atomic"):
+            target = mount / f"{before}{size}"
+            target.mkdir()
+            if before != "nothing":
+                nvheap("create", *["--atomic"] * (before == "atomic"), target / "object", "200K")
+            assert run("sh", "-c", TOOLS[tool], source, target, tmp_path).stderr == ""
+            copies[target / "object"] = contents
+    mount.remount()
+    for path, contents in copies.items():
+        assert path.stat().st_mtime == 1000
+        assert_atomic_with(path, contents)
+    mount.stop()
+    assert_clean(mount.heap)
+
+
+@pytest.mark.parametrize("way", ["msync", "command"])
+def test_commit_costs_only_its_pages_and_keeps_the_rest_resident(mount, way):
+    path = create(mount, 32 * MIB)
+    with open(path, "r+b") as file, mmap.mmap(file.fileno(), 0) as mapping:
+        assert mapping.find(b"x") < 0
+        before = daemon_figure(mount, "io", "rchar") + daemon_figure(mount, "io", "wchar")
+        for page in range(3):
+            mapping[page * 10 * MIB] = 1
+            mapping.flush() if way == "msync" else nvheap("commit", path)
+            assert mapping.find(b"x") < 0
+        moved = daemon_figure(mount, "io", "rchar") + daemon_figure(mount, "io", "wchar") - before
+    assert 3 * PAGE <= moved <= 20 * PAGE
+
+
+@pytest.mark.unsanitized
+def test_large_transaction_does_not_stay_in_the_daemons_memory(mount):
+    path = create(mount, 96 * MIB)
+    with open(path, "r+b") as file, mmap.mmap(file.fileno(), 0) as mapping:
+        for offset in range(0, len(mapping), PAGE):
+            mapping[offset] = 1
+        mapping.flush()
+    assert daemon_figure(mount, "status", "VmHWM") < 32 << 10
+    mount.crash()
+    assert path.read_bytes()[::PAGE] == b"\1" * (96 * MIB // PAGE)
+
+
+def test_full_disk_fails_the_transaction_and_keeps_the_last_commit(make_disk, make_mount):
+    mount = make_mount(make_disk(64 << 20) / "data.heap")
+    path = create(mount, 32 * MIB)
+    with open(path, "r+b") as file, mmap.mmap(file.fileno(), 0) as mapping:
+        assert error_of(file.truncate, 100 * MIB) == errno.ENOSPC
+        mapping[0] = 1
+        mapping.flush()
+        mapping[:] = b"x" * len(mapping)
+        for _ in range(3):  # the kernel reports a lost page only once
+            assert error_of(mapping.flush) == errno.ENOSPC
+    assert path.read_bytes() == b"\1".ljust(32 * MIB, b"\0")
+    with open(path, "r+b") as file:
+        file.write(b"y" * 4 * MIB)
+    assert path.read_bytes() == (b"y" * 4 * MIB).ljust(32 * MIB, b"\0")
+
+
+def test_examples_transfer(mount):
+    path = create(mount, "8K")
+    assert run(BUILD / "examples/atomic_transfer", path, 25).stdout == "-25 25\n"
+    assert run(sys.executable, ROOT / "examples/atomic_transfer.py", path, 5).stdout == "-30 30\n"
+    mount.crash()
+    assert struct.unpack("q4088xq4088x", path.read_bytes()) == (-30, 30)
