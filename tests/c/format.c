@@ -5,6 +5,7 @@
 
 #include "cli/fsck/undo.h"
 #include "objtable/format.h"
+#include "objtable/journal.h"
 #include "tests/c/check.h"
 #include "tx/containers/format.h"
 
@@ -86,6 +87,8 @@ static const struct {
     FIELD(object_entry, previous_nameless),
     FIELD(object_entry, attribute_bytes),
     FIELD(object_entry, unused_type),
+    FIELD(object_entry, journal),
+    FIELD(object_entry, journal_of),
     FIELD(object_entry, unused),
     RECORD(object_header),
     FIELD(object_header, checksum),
@@ -149,6 +152,15 @@ static const struct {
     FIELD(separator, position),
     FIELD(separator, size),
     FIELD(separator, check),
+    RECORD(journal_trailer),
+    FIELD(journal_trailer, checksum),
+    FIELD(journal_trailer, object),
+    FIELD(journal_trailer, size),
+    FIELD(journal_trailer, kept),
+    FIELD(journal_trailer, groups),
+    RECORD(journal_group),
+    FIELD(journal_group, index),
+    FIELD(journal_group, bits),
     RECORD(undo_header),
     FIELD(undo_header, magic),
     FIELD(undo_header, checksum),
