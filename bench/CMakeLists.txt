@@ -17,6 +17,7 @@ add_benchmark(link_floor)
 add_benchmark(lookup nvheap_shared)
 add_benchmark(mapping)
 add_benchmark(commit)
+add_benchmark(updates nvheap_shared)
 
 add_benchmark(pairs_nvheap nvheap_shared)
 add_benchmark(pairs_lmdb PkgConfig::LMDB)

@@ -1,5 +1,5 @@
 """Each suite is a module here with `measure(setting)`, which yields rows."""
-from . import atomic, containers, files, footprint, links, lookups, mappings, protection
+from . import atomic, containers, counters, files, footprint, links, lookups, mappings, protection
 
 SUITES = {
     "mappings": mappings.measure,
@@ -8,6 +8,7 @@ SUITES = {
     "files": files.measure,
     "footprint": footprint.measure,
     "lookups": lookups.measure,
+    "counters": counters.measure,
     "containers": containers.measure,
     "protection": protection.measure,
 }
