@@ -201,5 +201,8 @@ int nvh_tx_free(nvh_tx *tx, void *block)
     struct transaction *state;
     uint64_t offset;
     int err = begin(tx, __func__, block, block, &state, &offset);
-    return err ? err : tx_free(tx, KIND_ANONYMOUS, offset);
+    if (err)
+        return err;
+    transaction_drain(state);
+    return tx_free(tx, KIND_ANONYMOUS, offset);
 }

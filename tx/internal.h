@@ -174,6 +174,14 @@ int transaction_fail(struct transaction *tx, int err);
 int transaction_conflict(struct transaction *tx);
 int transaction_at_end(struct transaction *tx, struct end_hook hook);
 
+/* Before memory is given up, lets the deferred stores of counters land. One who runs alone must not
+ * wait for a deferred call that may want to commit. */
+static inline void transaction_drain(const struct transaction *tx)
+{
+    if (!tx->serial)
+        handle_drain(tx->handle);
+}
+
 /* ---- board.c */
 
 int board_open(nvh_heap *handle, struct board **board);

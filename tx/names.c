@@ -127,6 +127,7 @@ int nvh_tx_remove(nvh_tx *tx, const char *name)
     if (!step->after)
         return fail(ENOENT, "there is no object \"%s\"", name);
 
+    transaction_drain(state);
     err = check_can_change(state, step);
     if (!err)
         err = transaction_at_end(state, (struct end_hook){release_if_committed, step->after});

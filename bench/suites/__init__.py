@@ -1,9 +1,11 @@
 """Each suite is a module here with `measure(setting)`, which yields rows."""
-from . import atomic, containers, counters, files, footprint, links, lookups, mappings, protection
+from . import (atomic, containers, counters, files, footprint, links, lookups, mappings, protection,
+               transactions)
 
 SUITES = {
     "mappings": mappings.measure,
     "links": links.measure,
+    "transactions": transactions.measure,
     "atomic": atomic.measure,
     "files": files.measure,
     "footprint": footprint.measure,

@@ -15,7 +15,7 @@ FORCED = {"NVHEAP_DURABILITY": "pmem", "PMEM_IS_PMEM_FORCE": "1"}
 
 
 def compare(setting: Setting, medium: str, parent: Path, programs: Mapping[str, str], count: int,
-            env: Mapping[str, str]) -> Iterator[Row]:
+            env: Mapping[str, str], works: Mapping[str, str] = WORK) -> Iterator[Row]:
     def once(program: str, operations: int = count, under: Sequence[Word] = ()) -> Phases:
         with scratch(parent) as directory:
             return timed(*under, setting.program(program), directory / "store", operations, env=env)
@@ -24,12 +24,12 @@ def compare(setting: Setting, medium: str, parent: Path, programs: Mapping[str, 
         trace, operations = setting.memory / "trace", min(count, 1000)
         once(program, operations, syncs.tracer(trace))
         counts = syncs.count(trace)
-        return {phase: counts[phase] / operations for phase in WORK}
+        return {phase: counts[phase] / operations for phase in works}
 
     samples = setting.interleave({name: functools.partial(once, program)
                                   for name, program in programs.items()})
     counted = {name: syncs_each(program) for name, program in programs.items()}
-    for phase, work in WORK.items():
+    for phase, work in works.items():
         for name, values in samples[phase].items():
             yield Row(f"{work}, {medium}", name, [value / 1e3 for value in values], "µs",
                       syncs=counted[name][phase])

@@ -21,6 +21,8 @@
 
 #define OPERATIONS 60
 #define IMAGES_PER_POINT 3
+#define POINTS_AFTER_OMISSION 3
+#define MOST_WORKLOADS_WITH_OMISSION 200
 #define RECOVERY_ONE_IN 12 /* images whose recovery is crashed too */
 
 struct token {
@@ -32,6 +34,7 @@ struct token {
 static struct token now, wanted;
 static bool replaying;
 static const char *omitted, *root;
+static int64_t last_omission; /* the point; images are built only shortly after it */
 static uint64_t images, recovery_images, image_limit;
 
 /* Level 0 is the workload's heap, 1 an image of it being recovered, and 2 an image of that. */
@@ -147,6 +150,8 @@ static void crash_workload(const char *site)
         if (replaying ? now.point != wanted.point || now.image != wanted.image
                       : images >= image_limit)
             continue;
+        if (!replaying && omitted && now.point > last_omission + POINTS_AFTER_OMISSION)
+            continue;
         uint64_t dice = now.seed << 32 | now.point << 4 | now.image;
         uint64_t seed = next_random(&dice);
 
@@ -235,6 +240,8 @@ static int observe(const struct media_event *event)
 
     if (!waits || !is_omitted(event->site))
         medium_note(media[level], event);
+    else if (level == 0)
+        last_omission = now.point;
     return waits;
 }
 
@@ -248,6 +255,7 @@ static void run_seed(void)
 {
     CHECK(nftw(paths[0], remove_one, 8, FTW_DEPTH | FTW_PHYS) == 0 || errno == ENOENT);
     now.point = 0;
+    last_omission = -POINTS_AFTER_OMISSION;
     milliseconds = 0;
     media[0] = medium_create(paths[0], strcmp(now.mode, "pmem") == 0);
     workload_run(paths[0], now.seed, OPERATIONS);
@@ -298,7 +306,7 @@ int main(int argc, char **argv)
     do {
         run_seed();
         now.seed++;
-    } while (images < image_limit);
+    } while (images < image_limit && (!omitted || now.seed - first < MOST_WORKLOADS_WITH_OMISSION));
     printf("%" PRIu64 " images, %" PRIu64 " of them in recovery, from %" PRIu64 " workloads\n",
            images, recovery_images, now.seed - first);
     return 0;

@@ -11,7 +11,7 @@
 const char *workload_operation;
 
 static const char *heap_directory_path;
-static uint64_t dice;
+static uint64_t dice, huge_one_in;
 static nvh_heap *library, *daemon_side;
 static struct objtable *table; /* the daemon's */
 static uint64_t *near, *far;
@@ -30,7 +30,7 @@ static uint64_t roll_seed(void)
 static uint64_t roll_size(bool huge)
 {
     static const uint64_t limits[] = {64, 64, 500, 500, 2000, 9000, 9000, 40000, 70000, 150000};
-    if (huge && roll(24) == 0)
+    if (huge && roll(huge_one_in) == 0)
         return LARGE_MAX + 8 + roll(1000) * 8;
     return 8 + roll(limits[roll(COUNT_OF(limits))] / 8) * 8;
 }
@@ -517,6 +517,7 @@ void workload_run(const char *path, uint64_t seed, unsigned count)
     for (size_t i = 0; i < COUNT_OF(operations); i++)
         total += weights[i] = roll(4) ? operations[i].weight : 0;
     CHECK(total);
+    huge_one_in = roll(4) ? 40 : 3;
 
     set_up();
     while (count--) {
