@@ -24,6 +24,9 @@ if(NVHEAP_SANITIZE)
     add_compile_options(-fsanitize=${NVHEAP_SANITIZE} -fno-sanitize-recover=all
                         -fno-omit-frame-pointer -O1 -UNDEBUG)
     add_link_options(-fsanitize=${NVHEAP_SANITIZE})
+    if(NVHEAP_SANITIZE MATCHES "fuzzer")
+        add_compile_options(-fno-sanitize-coverage=trace-cmp) # slow, and no use against checksums
+    endif()
     if(CMAKE_C_COMPILER_ID STREQUAL "GNU" AND NVHEAP_SANITIZE MATCHES "thread")
         add_compile_options(-Wno-tsan) # it warns of every fence
     endif()

@@ -27,9 +27,9 @@ void *check_keep(struct check *check, const void *bytes, size_t length)
 
 void check_plan(struct check *check, struct step step)
 {
-    const struct step *last = check->steps.count ? &check->steps.items[check->steps.count - 1] : 0;
-    if (last && strcmp(last->path, step.path) == 0)
-        step.path = last->path;
+    size_t count = check->steps.count;
+    if (count && strcmp(check->steps.items[count - 1].path, step.path) == 0)
+        step.path = check->steps.items[count - 1].path;
     else
         step.path = check_keep(check, step.path, strlen(step.path) + 1);
     if (step.path)

@@ -66,16 +66,16 @@ static bool starts_extent(unsigned state)
     return state == UNIT_DIVIDED || state == UNIT_WHOLE;
 }
 
-/* Freeing erases a header, so one that is sound is believed, unless the map has another extent
- * starting inside it. */
+/* Freeing erases a header, so one that is sound is believed, unless the map and another header
+ * agree that an extent starts inside it. */
 static bool header_holds(const struct map_scan *scan, uint32_t unit)
 {
     uint64_t offset = offset_of(scan, unit);
     const struct header *header = image_at(scan->check, offset);
     if (!header_sound(scan->check, offset, scan))
         return false;
-    for (uint32_t i = unit + 1; i < unit + header->units; i++) {
-        if (starts_extent(scan->states[i]))
+    for (uint32_t i = unit + 1; i < unit + header->units && i < scan->count; i++) {
+        if (starts_extent(scan->states[i]) && header_sound(scan->check, offset_of(scan, i), scan))
             return false;
     }
     return true;
@@ -132,8 +132,8 @@ static uint32_t take_headless(struct map_scan *scan, uint32_t unit)
     uint32_t end = unit + 1;
     for (; end < scan->count; end++) {
         unsigned state = scan->states[end];
-        if (state != UNIT_CONTINUED &&
-            (state != UNIT_UNKNOWN || header_holds(scan, end) || looks_divided(scan, end)))
+        if ((state != UNIT_CONTINUED && state != UNIT_UNKNOWN) ||
+            header_sound(scan->check, offset_of(scan, end), scan) || looks_divided(scan, end))
             break;
         bounded &= state == UNIT_CONTINUED;
     }
@@ -156,12 +156,16 @@ static uint32_t take_unit(struct map_scan *scan, uint32_t unit)
         return unit + 1;
     if (header_holds(scan, unit))
         return take_extent(scan, unit);
+    if (header_sound(check, offset, scan)) { /* overruled, so never to be believed */
+        memset(image_at(check, offset), 0, offsetof(struct header, active));
+        scan->wrong = true;
+    }
     if (looks_divided(scan, unit))
         return rebuild_chunk_header(scan, unit);
     if (state == UNIT_FREE)
         return unit + 1;
 
-    if (starts_extent(state) && !header_sound(check, offset, scan) &&
+    if (starts_extent(state) &&
         check_flip_bit(check, offset, offsetof(struct header, active), header_sound, scan)) {
         found_in_block(check, PROBLEM_FLIPPED_BIT, offset, LINE_SIZE);
         if (header_holds(scan, unit))
