@@ -15,16 +15,24 @@
 
 #define REFUSAL_WAIT_MS 1000 /* before EBUSY */
 #define READER_WAIT_MS 200   /* before a reader is shown what a writer has staged */
+#define WAITERS_MAX 8
 
 static bool is_atomic(struct server *server, uint64_t id, struct object_info *info)
 {
     return objtable_stat(server->table, id, info) == 0 && info->flags & OBJECT_ATOMIC;
 }
 
+/* A waiting request takes up a worker. Rivals that keep trying must not take them all, which would
+ * stall the writer, and the rest of the mount with it. */
 static void await_writer(struct node *node, unsigned milliseconds)
 {
-    for (unsigned left = milliseconds * PAUSES_PER_MS; node->writer && left > 0; left--)
+    static atomic_uint waiters;
+    if (!node->writer)
+        return;
+    unsigned left = ++waiters <= WAITERS_MAX ? milliseconds * PAUSES_PER_MS : 0;
+    for (; node->writer && left > 0; left--)
         node_pause(node);
+    waiters--;
 }
 
 /* Afterwards the daemon has the backing file open only if a handle does. */

@@ -190,7 +190,8 @@ int view_split_file(struct heap *heap, uint64_t offset)
     return err;
 }
 
-/* A mapping, not a write, so that a link is stored atomically. Out of mappings, a write will do. */
+/* A mapping, not a write, so that a link is stored atomically. Out of mappings, a write will do.
+ * So it will for whole pages, and it dirties just those, where a store dirties all of a folio. */
 static int store_unmapped(struct heap *heap, uint64_t file, uint64_t offset, const void *bytes,
                           size_t length)
 {
@@ -201,8 +202,10 @@ static int store_unmapped(struct heap *heap, uint64_t file, uint64_t offset, con
     int err = file_size(fd, &size);
     if (!err && offset + length <= size) {
         uint64_t slack = offset % (uint64_t)getpagesize();
-        char *pages = mmap(NULL, slack + length, PROT_READ | PROT_WRITE, MAP_SHARED, fd,
-                           (off_t)(offset - slack));
+        char *pages = (offset | length) % BLOCK_SIZE == 0
+                          ? MAP_FAILED
+                          : mmap(NULL, slack + length, PROT_READ | PROT_WRITE, MAP_SHARED, fd,
+                                 (off_t)(offset - slack));
         if (pages == MAP_FAILED) {
             err = media_write(&heap->media, file, fd, bytes, length, offset);
         } else {

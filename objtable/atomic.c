@@ -28,7 +28,8 @@ int atomic_trim_file(struct objtable *table, uint64_t file, int fd, uint64_t siz
     return err ? err : heap_file_sync(table->heap, file, fd);
 }
 
-int atomic_tidy_file(struct objtable *table, const struct object_entry *entry, int fd)
+int atomic_tidy_file(struct objtable *table, const struct object_entry *entry, int fd,
+                     bool interrupted)
 {
     struct stat status;
     if (fstat(fd, &status))
@@ -47,7 +48,7 @@ int atomic_tidy_file(struct objtable *table, const struct object_entry *entry, i
         err = journal_copy_in(table->heap, &journal, entry->file, fd);
         journal_unload(&journal);
     }
-    if (!err && (uint64_t)status.st_size > entry->size)
+    if (!err && (interrupted || (uint64_t)status.st_size > entry->size))
         err = atomic_trim_file(table, entry->file, fd, entry->size);
     return err;
 }
@@ -68,7 +69,7 @@ static int tidy(struct edit *edit, const struct object_entry *entry)
     int fd = heap_file_open(edit->table->heap, entry->file, O_RDWR);
     if (fd < 0)
         return fd;
-    int err = atomic_tidy_file(edit->table, entry, fd);
+    int err = atomic_tidy_file(edit->table, entry, fd, true);
     close(fd);
     return err || !entry->journal ? err : atomic_forget_journal(edit, entry->id);
 }

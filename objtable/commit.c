@@ -125,7 +125,7 @@ int objtable_stage_open(struct objtable *table, uint64_t id)
     if (err)
         return err;
 
-    err = atomic_tidy_file(table, &object.entry, fd);
+    err = atomic_tidy_file(table, &object.entry, fd, false);
     if (!err && object.entry.journal)
         err = forget_journal(table, id);
     if (!err)
@@ -153,8 +153,8 @@ int objtable_stage_close(struct objtable *table, uint64_t id)
     if (!stage)
         return no_stage(id);
     int err = trim(stage);
-    int unclaimed = set_stage(table, id, NULL);
     int dropped = stage_reset(stage);
+    int unclaimed = set_stage(table, id, NULL);
     stage->fd = -1;
     if (!unclaimed)
         stage->references--; /* the pin's */

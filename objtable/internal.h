@@ -342,9 +342,11 @@ int atomic_check_attachable(struct objtable *table, const struct object *object)
 int atomic_release_journal(struct edit *edit, const struct object *holder);
 int atomic_forget_journal(struct edit *edit, uint64_t id);
 
-/* The rest need no lock. Tidying copies in any journal, and trims. */
+/* The rest need no lock. Tidying copies in any journal, and trims. An `interrupted` writer
+ * may have reserved space that the length does not show. */
 int atomic_trim_file(struct objtable *table, uint64_t file, int fd, uint64_t size);
-int atomic_tidy_file(struct objtable *table, const struct object_entry *entry, int fd);
+int atomic_tidy_file(struct objtable *table, const struct object_entry *entry, int fd,
+                     bool interrupted);
 
 /* Lay an unfinished commit over bytes read from the file, or over a private mapping of it. */
 int atomic_overlay(struct objtable *table, const struct object_entry *entry, void *bytes,

@@ -7,6 +7,8 @@ import os
 import random
 import struct
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -67,6 +69,7 @@ def test_table(case, mode, in_memory):
     run_case("atomic", case, in_memory / "data.heap", env={"NVHEAP_DURABILITY": mode})
 
 
+@pytest.mark.threaded
 @pytest.mark.parametrize("size", [5000, MIB])
 def test_closing_a_mapping_rolls_back_to_the_last_msync(mount, size):
     path = create(mount, size)
@@ -271,6 +274,29 @@ def test_full_disk_fails_the_transaction_and_keeps_the_last_commit(make_disk, ma
     with open(path, "r+b") as file:
         file.write(b"y" * 4 * MIB)
     assert path.read_bytes() == (b"y" * 4 * MIB).ljust(32 * MIB, b"\0")
+
+
+@pytest.mark.threaded
+def test_rivals_for_the_object_do_not_take_up_the_daemon(mount):
+    """Some are refused at once, rather than each waiting in a thread of the daemon's."""
+    path = create(mount, PAGE)
+
+    def time_refusal(_):
+        start = time.monotonic()
+        assert error_of(open, path, "r+b") == errno.EBUSY
+        return time.monotonic() - start
+
+    with open(path, "r+b"), ThreadPoolExecutor(16) as pool:
+        assert min(pool.map(time_refusal, range(16))) < 1
+
+
+def test_protected_range_stays_through_commits(mount):
+    path = create(mount, 2 * PAGE)
+    nvheap("protect", path, f"0:{PAGE}")
+    with open(path, "r+b", buffering=0) as file:
+        assert error_of(file.write, b"x" * PAGE) == errno.EPERM
+        os.pwrite(file.fileno(), b"y" * PAGE, PAGE)
+    assert path.read_bytes() == bytes(PAGE) + b"y" * PAGE
 
 
 def test_examples_transfer(mount):

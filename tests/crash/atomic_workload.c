@@ -1,4 +1,4 @@
-/* Power cuts under atomic objects: commits of every size, rollbacks, and writers that die. An image
+/* Power cuts under atomic objects: commits of every size, and rollbacks. An image
  * must hold the last commit, or the one under way, and a writer must leave no staging space. */
 #include <fcntl.h>
 
@@ -151,6 +151,18 @@ static void transact(void)
     rig_crash_point(false);
 }
 
+/* Out of the rig's sight, so that a short run spends its images on commits. */
+static void make_heap(const char *path)
+{
+    int (*observer)(const struct media_event *event) = media_observer;
+    media_observer = NULL;
+    CHECK_OK(nvh_open(path, NVH_CREATE, &handle));
+    CHECK_OK(heap_sync_all(handle->heap));
+    media_observer = observer;
+    rig_take_as_durable();
+    is_made = true;
+}
+
 void workload_run(const char *path, uint64_t seed, unsigned operations)
 {
     struct object_info info;
@@ -158,8 +170,7 @@ void workload_run(const char *path, uint64_t seed, unsigned operations)
     is_made = is_atomic = false;
     memset(&staged, 0, sizeof staged);
     workload_operation = "open";
-    CHECK_OK(nvh_open(path, NVH_CREATE, &handle));
-    is_made = true;
+    make_heap(path);
     CHECK_OK(objtable_create(handle->table, OBJECT_ROOT, NAME,
                              &(struct object_spec){.mode = S_IFREG | 0600, .pin = true}, &info));
     id = info.id;

@@ -201,6 +201,12 @@ void rig_crash_point(bool closed)
         crash_workload("its end");
 }
 
+void rig_take_as_durable(void)
+{
+    medium_destroy(media[0]);
+    media[0] = medium_create(paths[0], strcmp(now.mode, "pmem") == 0);
+}
+
 void rig_direct_sync(uint64_t file)
 {
     rig_crash_point(false);

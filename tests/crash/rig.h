@@ -29,6 +29,9 @@ void rig_crash_point(bool closed);
 /* Tells the medium of stores that are about to be overwritten. */
 void rig_sample(void);
 
+/* Has all that the heap directory holds now count as durable. */
+void rig_take_as_durable(void);
+
 /* An msync of a direct mapping, which the media layer never sees. */
 void rig_direct_sync(uint64_t file);
 
