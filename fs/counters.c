@@ -9,6 +9,7 @@
 #include <sys/random.h>
 
 #include "fs/reply.h"
+#include "objtable/protection.h"
 
 /* A wait, or the submission of a group that found no counter free. */
 struct waiter {
@@ -84,9 +85,12 @@ static int check_group(struct server *server, const struct handle *handle,
     for (uint32_t i = 0; i < group->count; i++)
         if (group->ranges[i].offset + group->ranges[i].length > info.size)
             return -EINVAL;
-    if (group->flags & NVH_GROUP_STORE && group->store_offset + sizeof(uint64_t) > info.size)
-        return -EINVAL;
-    return 0;
+    if (!(group->flags & NVH_GROUP_STORE))
+        return 0;
+    uint64_t end = group->store_offset + sizeof(uint64_t);
+    return end > info.size
+               ? -EINVAL
+               : protection_check_unlocked(server->table, info.id, group->store_offset, end);
 }
 
 static void enqueue(struct counters *counters, struct update_group *group)

@@ -131,7 +131,7 @@ struct nvh_ioc_group {
  * in the order of these calls, even if the caller closes it or dies. With every counter taken, it
  * returns once the group is durable, with counter 0. Once a group has failed, so do all later ones
  * of that descriptor. EINVAL for a range or word outside the file; EBADF if it is read-only;
- * EOPNOTSUPP for an atomic object. */
+ * EPERM for a protected word; EOPNOTSUPP for an atomic object. */
 #define NVH_IOC_GROUP _IOWR(NVH_IOC_TYPE, 0xE0, struct nvh_ioc_group)
 
 /* Both take a pointer to a counter, and give its group's error if that failed. WAIT returns once

@@ -12,6 +12,7 @@
 #include "objtable/attach.h"
 #include "objtable/format.h"
 #include "objtable/index.h"
+#include "objtable/protection.h"
 
 #define PERMISSION_BITS 07777U
 
@@ -319,7 +320,6 @@ int data_write_unprotected(struct objtable *table, uint64_t id, const void *byte
 /* EPERM if a byte from `start` up to `end` is protected. */
 int protection_check(struct objtable *table, const struct object *object, uint64_t start,
                      uint64_t end);
-int protection_check_unlocked(struct objtable *table, uint64_t id, uint64_t start, uint64_t end);
 
 /* Without the lock: writes between the protected ranges, and compares within them. */
 int protection_write_around(struct objtable *table, uint64_t id, const char *bytes, size_t length,

@@ -31,6 +31,9 @@ int protection_parse(const void *value, size_t length, struct protection *protec
 /* With no ranges the count is 0. */
 int objtable_protection(struct objtable *table, uint64_t id, struct protection *protection);
 
+/* EPERM if a byte from `start` up to `end` is protected. It takes the table lock. */
+int protection_check_unlocked(struct objtable *table, uint64_t id, uint64_t start, uint64_t end);
+
 /* Adds ranges to the table, or takes them out, durably and all or none. Their checksums are
  * ignored, and they may overlap. The caller pins the object, and keeps writes, resizes and other
  * such calls away from it meanwhile. EINVAL if one is empty or outside the file; E2BIG if the table

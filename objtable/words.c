@@ -3,7 +3,7 @@
 
 #include "heap/batch.h"
 
-/* Any other flag may put a condition on writes, which only objtable_write knows. */
+/* Any other flag, like protection, may put a condition on writes that objtable_write knows. */
 #define PLAIN_FLAGS (OBJECT_MAPPABLE | OBJECT_FIXED | OBJECT_LIVE | OBJECT_DIRECT)
 
 static int log_words(struct edit *edit, uint64_t id, const struct word_store *stores, size_t count)
@@ -13,7 +13,8 @@ static int log_words(struct edit *edit, uint64_t id, const struct word_store *st
     int err = object_load(edit->table, id, &object);
     if (err)
         return err;
-    if (!entry->file || entry->flags & ~PLAIN_FLAGS)
+    if (!entry->file || entry->flags & ~PLAIN_FLAGS ||
+        protection_check(edit->table, &object, 0, OBJECT_MAX_SIZE))
         return fail(EOPNOTSUPP, "object %" PRIu64 " takes no logged stores", id);
 
     if (!(entry->flags & OBJECT_LIVE)) {

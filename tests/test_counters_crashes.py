@@ -12,7 +12,7 @@ import pytest
 from support import LoopDisk, Mount, assert_clean, program, run, wait_until
 from test_real_power_cuts import CUTS, copy_device, frozen, write_back_some
 
-KILLS = int(os.environ.get("NVHEAP_COUNTER_KILLS", 6))
+KILLS = 6
 CALL_FAILED = 3
 
 
@@ -102,24 +102,34 @@ def serve(heap, way, point, **options):
 def test_a_power_cut_keeps_what_a_counter_promised(tmp_path, make_disk, way, name):
     disk, dice, remains = make_disk(64 << 20), random.Random(way), tmp_path / "remains"
     remains.mkdir()
+    heap = disk / "data.heap"
     if name == "packed":
-        Journal(disk / "data.heap", name, tmp_path).check()
-    with (serve(disk / "data.heap", way, tmp_path / "mnt") as place,
+        Journal(heap, name, tmp_path).check()
+    with (serve(heap, way, tmp_path / "mnt") as place,
           Journal(place, name, tmp_path) as journal):
         for _ in range(CUTS):
             journal.advance()
             time.sleep(dice.random() * 0.005)
-            with frozen([journal.worker.pid] + ([] if way == "library" else [place.pid])):
-                for path in [disk / "data.heap/chunks", *(disk / "data.heap/objects").iterdir()]:
-                    write_back_some(path, dice)
-                copy_device(disk, remains / "image")
+            with frozen([journal.worker.pid]):
+                with frozen([] if way == "library" else [place.pid]):
+                    for path in [heap / "chunks", *(heap / "objects").iterdir()]:
+                        write_back_some(path, dice)
+                    copy_device(disk, remains / "image")
                 shutil.copy(journal.ledger, remains)
 
-            with LoopDisk(remains / "image", remains / "disk") as copy:
-                assert_clean(copy / "data.heap")
-                with serve(copy / "data.heap", way, remains / "mnt") as recovered:
-                    assert int(Journal(recovered, name, remains).check().stdout) >= 50
+                with LoopDisk(remains / "image", remains / "disk") as copy:
+                    assert_clean(copy / "data.heap")
+                    with serve(copy / "data.heap", way, remains / "mnt") as recovered:
+                        assert int(Journal(recovered, name, remains).check().stdout) >= 50
             (remains / "image").unlink()
+
+
+@pytest.mark.unsanitized
+@pytest.mark.parametrize("mode, site", [("disk", "batch"), ("disk", "batch file"),
+                                        ("pmem", "batch")])
+def test_the_simulated_power_cuts_notice_a_batch_that_is_not_synced(in_memory, mode, site):
+    result = run(program("crash_counters"), in_memory, mode, 1, 1000, site, status=1)
+    assert "without its data" in result.stderr
 
 
 def test_the_journal_notices_a_lost_byte(tmp_path, heap_path):

@@ -13,6 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from support import BUILD, ROOT, assert_clean, nvheap, nvheap_json, program, run, wait_until
+from test_mount_protection import PROTECT, send
 
 GROUP, WAIT, POLL = 0xC1284EE0, 0x40084EE1, 0x40084EE2
 STORE, COUNTERS, PAGE, SIZE = 1, 8192, 4096, 1 << 20
@@ -219,6 +220,23 @@ def test_a_store_that_was_cut_off_fails_its_group_and_the_later_ones(gated):
         wait(other, unrelated)
         assert [errno_or_count(fd, each) for each in counters] == [0, 0] + [-errno.EINVAL] * 2
         assert struct.unpack_from("=4Q", data) == (5, 5, 0, 6) and os.fstat(fd).st_size == SIZE
+
+
+def test_a_store_changes_no_protected_word_and_no_atomic_object(gated):
+    offsets = range(0, 20 * PAGE, PAGE)
+    with mapped(gated / "file") as (fd, data):
+        send(fd, PROTECT, (100, 1))
+        assert errno_of(submit, fd, store=(96, 1)) == errno.EPERM
+        with stalled(gated):
+            counters = [submit(fd, store=(offset, 1)) for offset in offsets]
+            send(fd, PROTECT, (offsets[15], 8))
+        assert errno_of(wait, fd, counters[-1]) == errno.EPERM
+        assert [errno_or_count(fd, each) for each in counters] == [0] * 15 + [-errno.EPERM] * 5
+        assert [word(data, offset) for offset in offsets] == [1] * 15 + [0] * 5
+
+    nvheap("create", "--atomic", gated / "atomic", SIZE)
+    with mapped(gated / "atomic") as (fd, _):
+        assert errno_of(submit, fd, [(0, 8)]) == errno.EOPNOTSUPP
 
 
 @pytest.mark.parametrize("how", ["umount", "SIGTERM"])
