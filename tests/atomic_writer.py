@@ -41,7 +41,7 @@ def main():
     fd, ledger = os.open(sys.argv[1], os.O_RDWR), os.open(sys.argv[2], os.O_WRONLY)
     number = number_of(os.pread(fd, 8, 0))
     with mmap.mmap(fd, 0) as mapping:
-        # A writer that has only truncated commits when it dies, so this one first shows that it maps.
+        # A writer that has only truncated commits as it dies, so first show that this one maps.
         mapping[0] = mapping[0]
         mapping.flush()
     while True:
