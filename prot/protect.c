@@ -42,6 +42,15 @@ static bool clear_lines(struct page *page, uint64_t lines)
     return state & PAGE_CLOSED;
 }
 
+/* Should it fail, a rightful store still gets through by its fault. */
+static void open_now(struct protector *protector, const struct span *span)
+{
+    sigset_t blocked;
+    pages_lock(&blocked);
+    (void)pages_open(protector, span->first, span->last - span->first + 1);
+    pages_unlock(&blocked);
+}
+
 /* ---- Space that changes hands */
 
 static int queue_metadata(struct protector *protector, uint64_t offset, uint64_t length)
@@ -54,8 +63,7 @@ static int queue_metadata(struct protector *protector, uint64_t offset, uint64_t
     return err;
 }
 
-/* The next user of the space may hand it to a system call, so it is opened here and now. Should
- * that fail, a store still gets through by its fault. */
+/* The next user of the space may hand it to a system call, so it is opened here and now. */
 static void release(struct protector *protector, uint64_t offset, uint64_t length)
 {
     bool in_window = (int64_t)offset < 0;
@@ -72,12 +80,8 @@ static void release(struct protector *protector, uint64_t offset, uint64_t lengt
         if (page->lines)
             page_queue(protector, (uint32_t)number, false);
     }
-    if (!closed)
-        return;
-    sigset_t blocked;
-    pages_lock(&blocked);
-    (void)pages_open(protector, span.first, span.last - span.first + 1);
-    pages_unlock(&blocked);
+    if (closed)
+        open_now(protector, &span);
 }
 
 static void changes_hands(struct view_watcher *watcher, enum block_kind kind, uint64_t offset,
@@ -252,8 +256,13 @@ int nvh_write_begin(nvh_heap *heap, const void *addr, size_t len)
     for (uint32_t number = span.first; number <= span.last; number++)
         if (page_at(protector, number)->state >= PAGE_WRITERS_FULL)
             return fail(EOVERFLOW, "too many announcements for %p have not been ended", addr);
+    uint32_t states = 0;
     for (uint32_t number = span.first; number <= span.last; number++)
-        page_at(protector, number)->state += PAGE_WRITER;
+        states |= atomic_fetch_add(&page_at(protector, number)->state, PAGE_WRITER);
+
+    /* So short a range is sure to be stored to, and the fault would cost more than the opening. */
+    if ((states & PAGE_CLOSED) && len <= PAGE_BYTES)
+        open_now(protector, &span);
     return 0;
 }
 

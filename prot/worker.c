@@ -8,9 +8,11 @@
 #include <time.h>
 
 #define BATCH_PAGES 65536U
-#define ROUNDS_TO_CLOSE 4U
-#define SHORTEST_ROUND_US 250U
+#define ROUNDS_TO_CLOSE 7U
+#define SHORTEST_ROUND_US 150U
 #define STUCK_ROUND_US 20000U /* while pages cannot be changed */
+
+static_assert(ROUNDS_TO_CLOSE * PAGE_AGE_ONE <= PAGE_AGE, "a page's age must fit");
 
 struct worker {
     pthread_t thread;
@@ -173,7 +175,7 @@ static void *work(void *argument)
 
         struct timespec began;
         clock_gettime(CLOCK_MONOTONIC, &began);
-        run_round(protector, awaited || protector->delay < SHORTEST_ROUND_US);
+        run_round(protector, awaited || protector->delay < ROUNDS_TO_CLOSE * SHORTEST_ROUND_US);
         if (awaited) {
             /* Closing may have made room for pages that found none, and opening may have taken
              * neighbours along. */

@@ -27,10 +27,11 @@ extern "C" {
 NVH_API int nvh_protect(nvh_heap *heap, const void *addr, size_t len);
 NVH_API int nvh_unprotect(nvh_heap *heap, const void *addr, size_t len);
 
-/* Announce stores to a range, and their end. In between, a store to its pages by any thread goes
- * on after at most one fault a page. Afterwards what was protected is protected again, within the
- * delay. Announcements nest and overlap, and may be made for memory that is not protected. Each
- * begin needs an end with the same range; an end without one is -EINVAL. */
+/* Announce stores to a range, and their end. In between, any thread can store to its pages: a range
+ * of up to 4 KiB is made writable at once, and a longer one page by page as stores fault.
+ * Afterwards what was protected is protected again, within the delay. Announcements nest and
+ * overlap, and may be made for memory that is not protected. Each begin needs an end with the same
+ * range; an end without one is -EINVAL. */
 NVH_API int nvh_write_begin(nvh_heap *heap, const void *addr, size_t len);
 NVH_API int nvh_write_end(nvh_heap *heap, const void *addr, size_t len);
 

@@ -126,7 +126,7 @@ static void requests_take_effect_with_nobody_waiting(const char *path)
         CHECK_OK(nvh_protect(heap, data, PAGE));
         await_page(data, false);
         CHECK_OK(nvh_write_begin(heap, data, 8));
-        CHECK(!faults(data));
+        CHECK(is_open(data));
         CHECK_OK(nvh_write_end(heap, data, 8));
         await_page(data, false);
         CHECK_OK(nvh_unprotect(heap, data, PAGE));
@@ -141,8 +141,8 @@ static void an_announcement_opens_only_the_pages_stored_to(const char *path)
     char *data = create(heap, "a", 8 * PAGE, NVH_MAPPABLE);
     protect_now(heap, data, 8 * PAGE);
     CHECK_OK(nvh_write_begin(heap, data + PAGE, 3 * PAGE));
-    CHECK_OK(nvh_write_begin(heap, data + 2 * PAGE, 1));
     CHECK(!faults(data + 2 * PAGE) && !is_open(data + PAGE) && !is_open(data + 3 * PAGE));
+    CHECK_OK(nvh_write_begin(heap, data + 2 * PAGE, 1));
     CHECK(faults(data + PAGE - 1) && faults(data + 4 * PAGE));
 
     CHECK_OK(nvh_write_end(heap, data + PAGE, 3 * PAGE));
@@ -233,9 +233,9 @@ static void a_neighbour_made_by_another_process_is_writable(const char *path)
         _exit(0);
     }
     expect_exit(child);
-    char *second = look_up(heap, "second", 200);
+    char *second = (char *)nvh_base(heap) + describe(heap, "second").address;
     CHECK_EQ((uintptr_t)first / PAGE, (uintptr_t)second / PAGE);
-    CHECK(is_open(second));
+    CHECK(faults(first) && faults(second - 1) && !faults(second));
     CHECK_OK(nvh_close(heap));
 }
 
@@ -314,6 +314,25 @@ static void another_processs_record_is_applied_to_a_protected_page(const char *p
     expect_exit(child);
     CHECK_OK(nvh_sync(heap));
     CHECK(*links[0] == 7 && *links[1] == 8 && faults(links[0]) && faults(links[1]));
+    CHECK_OK(nvh_close(heap));
+}
+
+static int write_and_allocate(nvh_tx *tx, void *word)
+{
+    void *block;
+    int err = nvh_tx_alloc(tx, 64, &block);
+    return err ? err : nvh_tx_write(tx, word, "changed", 8);
+}
+
+static void a_transaction_writes_to_a_protected_page(const char *path)
+{
+    nvh_heap *heap = start(path);
+    for (unsigned flags = NVH_MAPPABLE; flags <= NVH_PACKED; flags *= 2) {
+        char *data = create(heap, numbered("o", flags), 3 * PAGE, flags);
+        protect_now(heap, data, 3 * PAGE);
+        CHECK_OK(nvh_transact(heap, write_and_allocate, data));
+        CHECK(strcmp(data, "changed") == 0 && faults(data));
+    }
     CHECK_OK(nvh_close(heap));
 }
 
@@ -446,9 +465,9 @@ static void scattered_pages_leave_the_process_mappings(const char *path)
     /* A run that took no new mapping to close needs two for a store to its middle. */
     CHECK_OK(nvh_protect(heap, data, 40 * PAGE));
     CHECK_ERROR(nvh_protect_wait(heap), ENOMEM);
-    CHECK_OK(nvh_write_begin(heap, data + 20 * PAGE, 1));
+    CHECK_OK(nvh_write_begin(heap, data + 20 * PAGE, 2 * PAGE));
     CHECK(!is_open(data + 20 * PAGE) && !faults(data + 20 * PAGE));
-    CHECK_OK(nvh_write_end(heap, data + 20 * PAGE, 1));
+    CHECK_OK(nvh_write_end(heap, data + 20 * PAGE, 2 * PAGE));
 
     protect_now(heap, data, pages * PAGE);
     CHECK(faults(data + 20 * PAGE) && faults(data + PAGE) && faults(data + (pages - 60) * PAGE));
@@ -469,9 +488,10 @@ static void *update(void *argument)
     uint64_t random = updater->number;
     for (unsigned i = 0; i < UPDATES; i++) {
         uint64_t *word = updater->words + draw(&random, SHARED_PAGES) * PAGE / 8 + updater->number;
-        CHECK_OK(nvh_write_begin(updater->heap, word, sizeof *word));
+        size_t length = i % 2 ? sizeof *word : 2 * PAGE; /* opened at once, or by the fault */
+        CHECK_OK(nvh_write_begin(updater->heap, word, length));
         ++*(volatile uint64_t *)word;
-        CHECK_OK(nvh_write_end(updater->heap, word, sizeof *word));
+        CHECK_OK(nvh_write_end(updater->heap, word, length));
         if (i % 16)
             continue;
         char *block = allocate(updater->heap, 300);
@@ -520,6 +540,7 @@ static const struct test_case cases[] = {
     TEST_CASE(protection_ends_with_the_block_or_the_pin),
     TEST_CASE(the_librarys_stores_pass_and_open_nothing),
     TEST_CASE(another_processs_record_is_applied_to_a_protected_page),
+    TEST_CASE(a_transaction_writes_to_a_protected_page),
     TEST_CASE(metadata_is_protected_while_the_heap_works),
     TEST_CASE(bad_requests_are_refused),
     TEST_CASE(a_forked_child_keeps_protection_and_gets_a_worker),
