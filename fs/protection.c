@@ -13,9 +13,9 @@
 #include "objtable/protection.h"
 
 #define STRIPES 64U
-#define CLOSE_WAIT_MS 100
+#define CLOSE_WAIT_MS 250
 #define POLL_MS 5U
-#define UNMAP_TRIES 4
+#define UNMAP_TRIES 20
 #define NS_PER_MS 1000000U
 
 struct job {
@@ -327,15 +327,20 @@ static bool is_protected(struct server *server, uint64_t id)
     return err || protection.count;
 }
 
+/* The last unpin may have the backing file open for a sync, which would pass for a direct user. */
 void protection_admit(struct server *server, struct node *node)
 {
-    if (node->backing_id && !node->awaited && is_protected(server, node->id)) {
+    bool direct = node->backing_id && !node->awaited;
+    if (!(direct || node->closing) || !is_protected(server, node->id))
+        return;
+    if (direct) {
         node_await_close(node, CLOSE_WAIT_MS);
         node->awaited = node->handles;
     }
+    node_await_unpin(node);
 }
 
-/* The kernel lets go of a backing file a moment after it announces the last close. */
+/* A checkpoint or a tool may have the backing file open for a moment. */
 bool protection_needs_cache(struct server *server, uint64_t id)
 {
     if (!is_protected(server, id))

@@ -192,9 +192,9 @@ int objtable_protect(struct objtable *table, uint64_t id, const struct protected
     if (!err)
         err = plan(&update, batch, count, protect);
     if (!err)
-        err = sum_new_ranges(&update);
-    if (!err && protect)
         err = objtable_sync(table, id);
+    if (!err)
+        err = sum_new_ranges(&update);
     if (!err)
         err = store(table, id, &update.new);
     free(update.old.ranges);

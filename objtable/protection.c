@@ -4,7 +4,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "objtable/internal.h"
+#include "objtable/stage.h"
 
 #define COMPARED_AT_ONCE (2 * BLOCK_SIZE)
 
@@ -121,6 +121,17 @@ static int check_same(struct objtable *table, uint64_t id, const char *bytes, ui
     return 0;
 }
 
+/* A commit without the refused bytes would be a state that its writer never had. */
+static void spoil_stage(struct objtable *table, uint64_t id, int refusal)
+{
+    struct stage *stage = stage_enter(table, id, true);
+    if (!stage)
+        return;
+    if (!stage->failure)
+        stage->failure = refusal;
+    stage_leave(stage, 0);
+}
+
 int protection_write_around(struct objtable *table, uint64_t id, const char *bytes, size_t length,
                             uint64_t offset)
 {
@@ -146,6 +157,8 @@ int protection_write_around(struct objtable *table, uint64_t id, const char *byt
     if (!err && at < end)
         err = data_write_unprotected(table, id, bytes + (at - offset), end - at, at);
     free(protection.ranges);
+    if (refusal)
+        spoil_stage(table, id, refusal);
     return err ? err : refusal;
 }
 

@@ -16,7 +16,9 @@ SYMBOLS = """
     nvh_offset nvh_open nvh_persist nvh_pointer nvh_release nvh_remove nvh_reserve
     nvh_scheck nvh_sgroup nvh_swait nvh_sync nvh_version nvm_abs nvm_activate
     nvm_activate_id nvm_free nvm_free_id nvm_get_id nvm_initialize nvm_persist nvm_rel
-    nvm_reserve nvm_reserve_id nvm_teardown""".split()
+    nvm_reserve nvm_reserve_id nvm_teardown
+    nvh_protect nvh_protect_delay nvh_protect_metadata nvh_protect_wait nvh_unprotect
+    nvh_write_begin nvh_write_end""".split()
 SYMBOLS += [f"nvh_{container}_{call}" for container in ("map", "tree") for call in
             "clear count delete destroy destroy_link get open open_link protect put scan".split()]
 

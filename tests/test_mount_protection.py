@@ -17,6 +17,7 @@ from support import BUILD, ROOT, assert_clean, fsck, nvheap, nvheap_json, run, w
 from support.clients import (CACHED, KEEP_SIZE, MIB, NOBODY, PAGE, PUNCH_HOLE, ZERO_RANGE, Library,
                              as_user, checked, fails_with, fallocate, libc, mapped,
                              mapped_and_closed, opened, service)
+from test_counters_mount import submit, wait
 
 PROTECT, UNPROTECT, QUERY, WAIT = 0xD0104ED0, 0xD0104ED1, 0xD0284ED2, 0xD0284ED3
 NONE, ENFORCED, CHECKED, CHECKED_LIBRARY = range(4)
@@ -194,6 +195,47 @@ def test_library_users_lower_the_level_and_fsck_reports_their_stores(mount, size
     assert changed(mount.heap) == [("f", 64)]
     assert "protected range" in fsck("-y", mount.heap, status=4).stdout
     assert changed(mount.heap) == [("f", 64)]
+
+
+def test_a_counters_deferred_store_is_refused(mount):
+    path = make(mount / "f", MIB, (0, PAGE))
+    with opened(path) as fd, fails_with(errno.EPERM):
+        # So many lines at once take the way through the log.
+        for counter in [submit(fd, store=(64 * line, 7)) for line in range(64)]:
+            wait(fd, counter)
+    mount.remount()
+    assert path.read_bytes() == b"a" * MIB
+
+
+def test_an_atomic_object_commits_nothing_after_a_refusal(make_mount):
+    mount = make_mount()
+    path = make(mount / "f", 4 * PAGE)
+    os.setxattr(path, "user.nvheap.atomic", b"1")
+    with opened(path) as fd, mmap.mmap(fd, 0) as data:
+        data[0] = ord("b")
+        with fails_with(errno.EBUSY):
+            send(fd, PROTECT, (0, 8))
+        data.flush()
+        assert send(fd, PROTECT, (0, 8)) == ENFORCED
+        with fails_with(errno.EPERM):
+            os.ftruncate(fd, 4)
+        data[8] = ord("b")
+        data.flush()
+        data[7] = data[9] = data[2 * PAGE] = ord("c")
+        for _ in range(2):
+            with fails_with(errno.EPERM):
+                data.flush()
+    mount.remount()
+    assert path.read_bytes() == b"baaaaaaab".ljust(4 * PAGE, b"a")
+    assert_clean(mount.heap)
+
+
+def test_the_table_is_stored_as_the_format_says(make_mount):
+    mount = make_mount()
+    make(mount / "f", PAGE, (300, 7), (20, 5))
+    mount.stop()
+    stored = (mount.heap / "chunks").read_bytes().partition(b"nvheap.protection")[2]
+    assert struct.unpack_from("<QQ8xQQ", stored) == (20, 5, 300, 7)
 
 
 def test_fsck_reports_a_backing_file_changed_behind_the_heap(mount):

@@ -1,6 +1,7 @@
 /* Fuzzes the daemon's decoding of ioctls. An input is a byte that picks the command, a byte that
  * says how much is made right for it, and then the argument. */
 #include "fs/ioctl_decode.h"
+#include "objtable/protection.h"
 #include "tests/fsck/fuzz.h"
 
 enum { RIGHT_LENGTH = 1, RIGHT_HEADER = 2, ANY_COMMAND = 4 };
@@ -48,8 +49,25 @@ static void check_accepted(unsigned command, const union ioctl_argument *argumen
     CHECK(strcmp(name, ".") != 0 && strcmp(name, "..") != 0);
 }
 
+/* The same bytes, as the table of ranges that NVH_IOC_PROTECT stores. */
+static void check_stored_ranges(const uint8_t *data, size_t size)
+{
+    struct protection protection;
+    int err = protection_parse(data, size, &protection);
+    CHECK(err ? err == -EUCLEAN && !protection.count
+              : protection.count * sizeof(*protection.ranges) == size);
+    uint64_t end = 0;
+    for (size_t i = 0; i < protection.count; i++) {
+        CHECK(protection.ranges[i].offset >= end);
+        end = protection.ranges[i].offset + protection.ranges[i].length;
+        CHECK(end > protection.ranges[i].offset && end <= OBJECT_MAX_SIZE);
+    }
+    free(protection.ranges);
+}
+
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
+    check_stored_ranges(data, size);
     static const unsigned commands[] = {
         NVH_IOC_PROTECT,    NVH_IOC_UNPROTECT, NVH_IOC_PROTECTION, NVH_IOC_PROTECTION_WAIT,
         NVH_IOC_STATUS,     NVH_IOC_SYNC,      NVH_IOC_SEAL,       NVH_IOC_UNSEAL,
