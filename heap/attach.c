@@ -132,28 +132,32 @@ static int choose_mode(const struct heap *heap, enum durability *asked, enum log
     return 0;
 }
 
-static int choose_wear_delay(uint32_t *delay)
+/* Leaves `*value` as it is if the variable is not set. */
+static int read_number(const char *variable, uint64_t most, uint64_t *value)
 {
-    const char *text = secure_getenv("NVHEAP_WEAR_DELAY_MS");
-    *delay = WEAR_DEFAULT_DELAY_MS;
+    const char *text = secure_getenv(variable);
     if (!text || !*text)
         return 0;
     char *end;
-    unsigned long long value = strtoull(text, &end, 10);
-    if (*end || value > MAX_WEAR_DELAY_MS)
-        return fail(EINVAL, "NVHEAP_WEAR_DELAY_MS is \"%s\"; it must be a number from 0 to %d",
-                    text, MAX_WEAR_DELAY_MS);
-    *delay = (uint32_t)value;
+    *value = strtoull(text, &end, 10);
+    if (*end || *value > most)
+        return fail(EINVAL, "%s is \"%s\"; it must be a number from 0 to %zu", variable, text,
+                    (size_t)most);
     return 0;
 }
 
-int attach_check_settings(const struct heap *heap)
+int attach_read_settings(struct heap *heap)
 {
     enum durability asked;
     enum log_mode mode;
-    uint32_t delay;
+    uint64_t latency = 0;
+    heap->wear_delay_ms = WEAR_DEFAULT_DELAY_MS;
     int err = choose_mode(heap, &asked, &mode);
-    return err ? err : choose_wear_delay(&delay);
+    if (!err)
+        err = read_number("NVHEAP_WEAR_DELAY_MS", MAX_WEAR_DELAY_MS, &heap->wear_delay_ms);
+    if (!err)
+        err = read_number("NVHEAP_WRITE_LATENCY_NS", MAX_WRITE_LATENCY_NS, &latency);
+    return err ? err : heap_set_write_latency(heap, latency);
 }
 
 /* Under the table lock, so that readers who came first see the heap before or after. */
@@ -184,13 +188,9 @@ static int recover(struct heap *heap)
 static int start_first_writer(struct heap *heap, enum log_mode mode)
 {
     struct shared *shared = heap->shared;
-    uint32_t delay;
-    int err = choose_wear_delay(&delay);
-    if (err)
-        return err;
-    shared->wear_delay_ms = delay;
+    shared->wear_delay_ms = (uint32_t)heap->wear_delay_ms;
     heap->media.mode = mode;
-    err = shared->recovered ? 0 : recover(heap);
+    int err = shared->recovered ? 0 : recover(heap);
 
     /* Always a new epoch: a power cut can leave whole records behind a torn one. */
     if (!err)

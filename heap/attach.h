@@ -4,8 +4,8 @@
 
 #include "heap/state.h"
 
-/* Refuses a bad setting in the environment, before anything is made. */
-int attach_check_settings(const struct heap *heap);
+/* Reads the environment, so that a bad setting is refused before anything is made. */
+int attach_read_settings(struct heap *heap);
 
 /* Refuses an opener that cannot share the heap with those who have it. */
 int attach_admit(struct heap *heap);

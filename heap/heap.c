@@ -141,6 +141,14 @@ int heap_sync_all(struct heap *heap)
     return err < 0 ? err : backing_sync_everything(heap);
 }
 
+int heap_set_write_latency(struct heap *heap, uint64_t nanoseconds)
+{
+    if (nanoseconds > MAX_WRITE_LATENCY_NS)
+        return fail(EINVAL, "the added write latency can be at most a second");
+    heap->media.latency = nanoseconds;
+    return 0;
+}
+
 int heap_trim(struct heap *heap)
 {
     int err = heap_reap(heap);

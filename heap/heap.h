@@ -115,6 +115,10 @@ bool heap_applied(const struct heap *heap, uint64_t position);
 /* heap_flush, and then every raw store and backing file too, whatever the durability mode. */
 int heap_sync_all(struct heap *heap);
 
+/* Adds to the time that each of this process's syncs and fences takes. */
+#define MAX_WRITE_LATENCY_NS UINT64_C(1000000000)
+int heap_set_write_latency(struct heap *heap, uint64_t nanoseconds);
+
 /* ---- Housekeeping */
 
 /* Finishes the commits that dead processes were in. Cheap enough for the start of any call. */

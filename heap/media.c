@@ -6,6 +6,7 @@
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/statvfs.h>
+#include <time.h>
 #include <unistd.h>
 
 #include "heap/error.h"
@@ -168,10 +169,27 @@ void media_update_word(char *base, uint64_t seed, uint64_t position, uint32_t ma
     }
 }
 
+static uint64_t nanoseconds_now(void)
+{
+    struct timespec now = {0};
+    (void)clock_gettime(CLOCK_MONOTONIC, &now); /* cannot fail for this clock */
+    return (uint64_t)now.tv_sec * 1000000000 + (uint64_t)now.tv_nsec;
+}
+
+/* It spins, as a processor that waits for slow memory does. */
+static void add_latency(const struct media *media)
+{
+    uint64_t latency = atomic_load_explicit(&media->latency, memory_order_relaxed);
+    for (uint64_t start = latency ? nanoseconds_now() : 0;
+         latency && nanoseconds_now() - start < latency;)
+        continue;
+}
+
 /* Counts a sync that has been tried, and turns its result into ours. */
 static int sync_done(struct media *media, uint64_t file, long result)
 {
     atomic_fetch_add_explicit(&media_counters(media)->syncs, 1, memory_order_relaxed);
+    add_latency(media);
     if (result < 0)
         return media_stop(media, fail_errno("cannot sync %s", file_title(file)));
     return media_check(media);
@@ -202,6 +220,7 @@ void media_fence(struct media *media, const char *site)
     atomic_fetch_add_explicit(&media_counters(media)->fences, 1, memory_order_relaxed);
     if (observe(MEDIA_FENCE, site, 0, 0, 0) <= 0)
         pmem_drain();
+    add_latency(media);
 }
 
 void media_stream(const char *site, uint64_t file, uint64_t offset, void *address,

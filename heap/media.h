@@ -40,8 +40,9 @@ extern int (*media_observer)(const struct media_event *event);
 
 struct media {
     _Atomic(enum log_mode) mode;
-    bool scratch;        /* files are left alone */
-    atomic_int *failure; /* shared: the errno of the first failed sync */
+    bool scratch;             /* files are left alone */
+    atomic_int *failure;      /* shared: the errno of the first failed sync */
+    _Atomic uint64_t latency; /* nanoseconds added to each sync and fence */
     struct media_counters {
         _Alignas(LINE_SIZE) _Atomic uint64_t commits;
         _Atomic uint64_t syncs, fences;

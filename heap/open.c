@@ -175,7 +175,7 @@ static int open_directory(struct heap *heap, const char *path, bool *made)
 static int load(struct heap *heap, const char *path, unsigned others)
 {
     bool made = false;
-    int err = heap->writable ? attach_check_settings(heap) : 0;
+    int err = heap->writable ? attach_read_settings(heap) : 0;
     if (!err)
         err = open_directory(heap, path, &made);
     if (!err)

@@ -33,6 +33,7 @@ struct heap {
     uint64_t window_size;
 
     struct heap_options options;
+    uint64_t wear_delay_ms; /* what it asks for, as the first writer */
     struct superblock superblock;
     char *path;
     mode_t file_mode;

@@ -159,7 +159,9 @@ NVH_API void *nvh_base(const nvh_heap *heap);
 /* ---- The rest of the API, a header for each part */
 
 #include <nvheap/counters.h>
+#include <nvheap/log.h>
 #include <nvheap/map.h>
+#include <nvheap/primitives.h>
 #include <nvheap/protect.h>
 #include <nvheap/tree.h>
 #include <nvheap/tx.h>

@@ -1,15 +1,11 @@
 """Transactions, in each durability mode."""
 import pytest
 
-from support import BUILD, assert_clean, c_cases, nvheap, run, run_case
-
-CASES = [pytest.param(program, case, id=case,
-                      marks=[pytest.mark.threaded] if case.startswith("threads_") else [])
-         for program in ("transactions", "isolation") for case in c_cases(program)]
+from support import BUILD, assert_clean, marked_cases, nvheap, run, run_case
 
 
 @pytest.mark.parametrize("mode", ["disk", "pmem", "process"])
-@pytest.mark.parametrize("program,case", CASES)
+@pytest.mark.parametrize("program,case", marked_cases("transactions", "isolation"))
 def test_transactions(program, case, mode, heap_path):
     run_case(program, case, heap_path, env={"NVHEAP_DURABILITY": mode})
     assert_clean(heap_path)

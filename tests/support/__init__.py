@@ -2,8 +2,8 @@
 from .disk import LoopDisk
 from .mount import Mount, detach_below, mount_points
 from .tools import (BUILD, FSCK, NVHEAP, ROOT, SANITIZER, assert_clean, c_cases, disk_usage, fsck,
-                    nvheap, nvheap_json, program, run, run_case, wait_until)
+                    marked_cases, nvheap, nvheap_json, program, run, run_case, wait_until)
 
 __all__ = ["BUILD", "FSCK", "NVHEAP", "ROOT", "SANITIZER", "LoopDisk", "Mount", "assert_clean",
            "c_cases", "detach_below", "disk_usage", "fsck", "mount_points", "nvheap", "nvheap_json",
-           "program", "run", "run_case", "wait_until"]
+           "program", "run", "run_case", "marked_cases", "wait_until"]

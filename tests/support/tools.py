@@ -6,6 +6,8 @@ import subprocess
 import time
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).resolve().parents[2]
 BUILD = Path(os.environ.get("NVHEAP_BUILD", ROOT / "build" / "plain")).resolve()
 NVHEAP = BUILD / "bin" / "nvheap"
@@ -61,6 +63,13 @@ def c_cases(name):
     cases = run(program(name), "--list").stdout.split()
     assert cases
     return cases
+
+
+def marked_cases(*names):
+    """(program, case) for those programs. A case named threads_... also runs under TSan."""
+    return [pytest.param(name, case, id=case,
+                         marks=[pytest.mark.threaded] if case.startswith("threads_") else [])
+            for name in names for case in c_cases(name)]
 
 
 def run_case(name, case, path, **options):
