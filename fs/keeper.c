@@ -133,6 +133,7 @@ static void *keep(void *argument)
         if (keeper->changed)
             follow_changes(server);
         keeper_reclaim(server);
+        heap_shed_pages(server->heap);
         malloc_trim(0);
     }
     return NULL;

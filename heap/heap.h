@@ -134,6 +134,9 @@ int heap_reap(struct heap *heap);
 /* For a process that goes idle: flushes, reaps, and lets go of every chunk that it can. */
 int heap_trim(struct heap *heap);
 
+/* Leaves the heap's pages to the page cache, so that they no longer count as this process's. */
+void heap_shed_pages(struct heap *heap);
+
 enum {
     TROUBLE_SUPERBLOCK = 1 << 0,      /* the superblock file is missing or damaged */
     TROUBLE_SUPERBLOCK_COPY = 1 << 1, /* its copy in the chunk file is */

@@ -223,6 +223,15 @@ int space_share_view(struct heap *heap)
     return window_share(heap);
 }
 
+/* A shared mapping loses nothing by this, and if it fails the pages only stay. */
+void heap_shed_pages(struct heap *heap)
+{
+    if (heap->private_view)
+        return;
+    (void)madvise(heap->base, chunk_count(heap) * CHUNK_SIZE, MADV_DONTNEED);
+    (void)madvise(heap->log, LOG_SIZE, MADV_DONTNEED);
+}
+
 /* At the limit on mappings even a replacement is refused, until one has gone. */
 int space_reserve_again(void *address, size_t length)
 {

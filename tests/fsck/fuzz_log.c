@@ -38,7 +38,7 @@ static uint64_t put_record(const char *log, const struct forgery *forgery, uint6
         struct log_entry entry;
         uint64_t bytes[1 + BYTES_MAX / sizeof(uint64_t)];
     } whole = {
-        .entry = {.type = forgery->type % (ENTRY_FILE_REMOVE + 2),
+        .entry = {.type = forgery->type % (ENTRY_SPILL + 2),
                   .value = forgery->value % 5,
                   .count = forgery->lane >= 240 ? forgery->count : forgery->count % BYTES_MAX,
                   .target = target_of(forgery)}};
