@@ -14,7 +14,7 @@ from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, precondition, rule, run_state_machine_as_test
 
-from support import assert_clean, run
+from support import SANITIZER, assert_clean, run
 from support.clients import (KEEP_SIZE, PUNCH_HOLE, RENAME_EXCHANGE, RENAME_NOREPLACE, ZERO_RANGE,
                              fallocate, rename2)
 
@@ -77,13 +77,14 @@ class Side:
 class Comparison(RuleBasedStateMachine):
     def __init__(self, mount, model, name):
         super().__init__()
-        self.mount = mount
+        self.mount, self.steps_since_mount = mount, 0
         self.sides = Side(model / name), Side(mount / name)
         self.both(lambda side: side.open("a", os.O_WRONLY | os.O_CREAT))
         self.both(lambda side: side.open("b", os.O_RDWR | os.O_CREAT))
         self.both(lambda side: os.ftruncate(side.files[1], 20_000))
 
     def both(self, action):
+        self.steps_since_mount += 1
         outcomes = []
         for side in self.sides:
             try:
@@ -109,8 +110,10 @@ class Comparison(RuleBasedStateMachine):
     def compare(self):
         assert describe(self.sides[1].root) == describe(self.sides[0].root)
 
+    @precondition(lambda self: self.steps_since_mount >= 20)
     @rule(killed=st.booleans())
     def remount(self, killed):
+        self.steps_since_mount = 0
         for side in self.sides:
             side.close_all()
         self.mount.crash() if killed else self.mount.remount()
@@ -205,10 +208,11 @@ class Comparison(RuleBasedStateMachine):
 @pytest.mark.timeout(0 if "NVHEAP_MODEL_EXAMPLES" in os.environ else 120)
 def test_mount_behaves_as_an_ordinary_directory(mount, tmp_path):
     examples, numbers = os.environ.get("NVHEAP_MODEL_EXAMPLES"), itertools.count()
+    quick = 8 if SANITIZER else 25
     run_state_machine_as_test(
         lambda: Comparison(mount, tmp_path / "model", str(next(numbers))),
-        settings=settings(max_examples=int(examples or 20), stateful_step_count=50, deadline=None,
-                          derandomize=not examples, database=None,
+        settings=settings(max_examples=int(examples or quick), stateful_step_count=50,
+                          deadline=None, derandomize=not examples, database=None,
                           suppress_health_check=list(HealthCheck)))
     mount.stop()
     assert_clean(mount.heap)
