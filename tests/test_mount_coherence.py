@@ -6,6 +6,7 @@ import select
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 
@@ -33,6 +34,9 @@ def test_names_come_and_go_at_once(mount, library):
     assert not (mount / "d").exists()
 
     (mount / "file").write_text("from the mount")
+    os.link(mount / "file", mount / "alias")
+    library.do("remove", "alias")
+    assert not (mount / "alias").exists() and (mount / "file").stat().st_nlink == 1
     library.do("lookup", "file")
     assert library.load(0, 14) == b"from the mount"
     os.unlink(mount / "file")
@@ -205,6 +209,12 @@ while True:
 """
 
 
+def is_invalidating(pid):
+    """Whether a thread is waiting, in a write to the FUSE device, for a page."""
+    stacks = (path.read_text() for path in Path(f"/proc/{pid}/task").glob("*/stack"))
+    return any("fuse_reverse_inval_inode" in stack for stack in stacks)
+
+
 def test_daemon_that_is_killed_while_invalidating_dies_and_frees_its_clients(make_mount, heap_path):
     with Library(heap_path) as library:
         library.do("create", "f", 4 * MIB, 0)
@@ -216,7 +226,7 @@ def test_daemon_that_is_killed_while_invalidating_dies_and_frees_its_clients(mak
         try:
             for client in clients:
                 client.stdout.readline()
-            time.sleep(0.1)
+            wait_until(lambda: is_invalidating(mount.pid), "an invalidation")
             mount.kill()
         finally:
             for client in clients:
