@@ -228,6 +228,9 @@ def test_daemon_that_is_killed_while_invalidating_dies_and_frees_its_clients(mak
                 client.stdout.readline()
             wait_until(lambda: is_invalidating(mount.pid), "an invalidation")
             mount.kill()
+        except BaseException:
+            mount.close(failed=True)  # only a forced unmount ends the hang
+            raise
         finally:
             for client in clients:
                 client.kill()
