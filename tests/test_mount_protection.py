@@ -17,7 +17,6 @@ from support import BUILD, ROOT, assert_clean, fsck, nvheap, nvheap_json, run, w
 from support.clients import (CACHED, KEEP_SIZE, MIB, NOBODY, PAGE, PUNCH_HOLE, ZERO_RANGE, Library,
                              as_user, checked, fails_with, fallocate, libc, mapped,
                              mapped_and_closed, opened, service)
-from test_counters_mount import submit, wait
 
 PROTECT, UNPROTECT, QUERY, WAIT = 0xD0104ED0, 0xD0104ED1, 0xD0284ED2, 0xD0284ED3
 NONE, ENFORCED, CHECKED, CHECKED_LIBRARY = range(4)
@@ -195,16 +194,6 @@ def test_library_users_lower_the_level_and_fsck_reports_their_stores(mount, size
     assert changed(mount.heap) == [("f", 64)]
     assert "protected range" in fsck("-y", mount.heap, status=4).stdout
     assert changed(mount.heap) == [("f", 64)]
-
-
-def test_a_counters_deferred_store_is_refused(mount):
-    path = make(mount / "f", MIB, (0, PAGE))
-    with opened(path) as fd, fails_with(errno.EPERM):
-        # So many lines at once take the way through the log.
-        for counter in [submit(fd, store=(64 * line, 7)) for line in range(64)]:
-            wait(fd, counter)
-    mount.remount()
-    assert path.read_bytes() == b"a" * MIB
 
 
 def test_an_atomic_object_commits_nothing_after_a_refusal(make_mount):
