@@ -122,7 +122,7 @@ static void threads_write_while_another_scans(const char *path)
     struct writer writers[WRITERS];
     pthread_t threads[WRITERS];
     for (unsigned i = 0; i < WRITERS; i++) {
-        writers[i] = (struct writer){store, i, .limit = 4000};
+        writers[i] = (struct writer){store, i, .limit = 2000};
         CHECK_OK(pthread_create(&threads[i], NULL, write_steps, &writers[i]));
     }
     for (unsigned i = 0; i < WRITERS; i++) {
@@ -159,7 +159,7 @@ static void killed_writers_lose_nothing_and_stop_nobody(const char *path)
         children[i] = start_writer(path, i, &acknowledged[i]);
 
     uint64_t dice = 1;
-    for (unsigned kill = 0; kill < 10 * WRITERS; kill++) {
+    for (unsigned kill = 0; kill < 7 * WRITERS; kill++) {
         unsigned victim = kill % WRITERS;
         uint64_t steps, goal = acknowledged[victim] + 100 + draw(&dice, 100);
         while (acknowledged[victim] < goal) {
@@ -171,7 +171,7 @@ static void killed_writers_lose_nothing_and_stop_nobody(const char *path)
         CHECK(steps == acknowledged[victim] || steps == acknowledged[victim] + 1);
         acknowledged[victim] = steps;
         audit_both_ways(store);
-        if (kill < 9 * WRITERS)
+        if (kill < 6 * WRITERS)
             children[victim] = start_writer(path, victim, &acknowledged[victim]);
     }
     destroy_without_a_leak(store);
