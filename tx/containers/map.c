@@ -159,11 +159,6 @@ static int fetch(struct container *container, void *argument)
     struct map_scan *cursor = argument;
     struct batch *batch = &cursor->scan.batch;
     struct roster *roster = &batch->roster;
-    batch->count = 0;
-    batch->last = true;
-    if (!container->root.node)
-        return 0;
-
     struct route route;
     int err = find(container, &(struct key){.hash = cursor->hash}, &route);
     if (!err)

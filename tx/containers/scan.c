@@ -39,6 +39,14 @@ int batch_fill(const struct container *container, struct batch *batch, const str
     return 0;
 }
 
+static int fetch(struct container *container, void *argument)
+{
+    struct scan *scan = argument;
+    scan->batch.count = 0;
+    scan->batch.last = true;
+    return container->root.node ? scan->fetch(container, scan) : 0;
+}
+
 int container_scan(nvh_heap *heap, const struct container_type *type, const void *pointer,
                    struct scan *scan, nvh_pair_visitor *visit, void *argument)
 {
@@ -47,7 +55,7 @@ int container_scan(nvh_heap *heap, const struct container_type *type, const void
     struct batch *batch = &scan->batch;
     int result;
     do {
-        result = container_call(heap, type, pointer, scan->fetch, scan);
+        result = container_call(heap, type, pointer, fetch, scan);
         for (unsigned i = 0; !result && i < batch->count; i++)
             result = visit(&batch->pairs[i], argument);
         scan->advance(scan);

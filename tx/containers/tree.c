@@ -211,11 +211,6 @@ static int fetch(struct container *container, void *argument)
     struct tree_scan *cursor = argument;
     struct batch *batch = &cursor->scan.batch;
     struct roster *roster = &batch->roster;
-    batch->count = 0;
-    batch->last = true;
-    if (!container->root.node)
-        return 0;
-
     struct key start = key_of(cursor->reverse ? &cursor->high : &cursor->low);
     enum aim aim = !cursor->reverse ? AIM_AT : cursor->bounded ? AIM_BELOW : AIM_END;
     struct route route;
