@@ -66,9 +66,9 @@ def mapped(path, size=SIZE):
             yield file.fileno(), data
 
 
-def in_heap(mount, name):
+def in_heap(mount, name, place=None):
     """What the heap holds of a file, which a cached mapping may be ahead of."""
-    place = nvheap_json("stat", mount.heap, name)
+    place = place or nvheap_json("stat", mount.heap, name)
     with open(mount.heap / place["data_file"], "rb") as file:
         return os.pread(file.fileno(), place["size"], place["data_offset"])
 
@@ -94,6 +94,8 @@ def stalled(mount):
 def test_a_store_follows_its_ranges_and_shows_in_every_mapping(mount):
     with mapped(mount / "file") as (fd, data), mapped(mount / "file") as (_, other):
         assert word(other) == 0
+        # Not later, for a child process would close the file, and so write its pages back.
+        place = nvheap_json("stat", mount.heap, "file")
         ranges = [(PAGE * n + 4000, 200) for n in range(30, -1, -2)]
         for offset, length in ranges:
             data[offset:offset + length] = os.urandom(length)
@@ -101,7 +103,7 @@ def test_a_store_follows_its_ranges_and_shows_in_every_mapping(mount):
         assert counter != 0
         wait(fd, counter)
         assert (poll(fd, counter), word(data), word(other)) == (0, 77, 77)
-        assert in_heap(mount, "file") == data[:]
+        assert in_heap(mount, "file", place) == data[:]
 
 
 @pytest.mark.parametrize("shared_with_library", [False, True])
