@@ -161,22 +161,6 @@ static int check(struct counters *counters, uint64_t counter, struct group **gro
     return left > INT_MAX ? INT_MAX : (int)left + !left;
 }
 
-int nvh_scheck(nvh_heap *heap, uint64_t counter)
-{
-    if (!heap)
-        return null_argument(__func__);
-    if (!counter)
-        return 0;
-    struct counters *counters;
-    int result = counters_lock(heap, &counters);
-    if (result)
-        return result;
-    struct group *group;
-    result = check(counters, counter, &group);
-    pthread_mutex_unlock(&counters->lock);
-    return result;
-}
-
 static int await_progress(struct counters *counters, const struct timespec *deadline)
 {
     if (writer_is_caller(counters))
@@ -205,10 +189,9 @@ static struct timespec deadline_after(int milliseconds)
     return (struct timespec){time.tv_sec + nanoseconds / NANOSECONDS, nanoseconds % NANOSECONDS};
 }
 
-int nvh_swait(nvh_heap *heap, uint64_t counter, int timeout_ms)
+/* What check gives once the counter is at zero or the time is up. With no `timeout_ms`, at once. */
+static int check_after(nvh_heap *heap, uint64_t counter, const int *timeout_ms)
 {
-    if (!heap)
-        return null_argument(__func__);
     if (!counter)
         return 0;
     struct counters *counters;
@@ -216,15 +199,26 @@ int nvh_swait(nvh_heap *heap, uint64_t counter, int timeout_ms)
     if (result)
         return result;
 
-    const struct timespec deadline = deadline_after(timeout_ms);
+    bool timed = timeout_ms && *timeout_ms >= 0;
+    const struct timespec deadline = timed ? deadline_after(*timeout_ms) : (struct timespec){0};
     struct group *group;
     int err = 0;
-    while ((result = check(counters, counter, &group)) > 0 && !err) {
+    while ((result = check(counters, counter, &group)) > 0 && timeout_ms && !err) {
         if (group && group->state == GROUP_OPEN)
             err = fail(EBUSY, "the counter's group is still open; end it before waiting");
         else
-            err = await_progress(counters, timeout_ms < 0 ? NULL : &deadline);
+            err = await_progress(counters, timed ? &deadline : NULL);
     }
     pthread_mutex_unlock(&counters->lock);
-    return result > 0 ? err : result;
+    return result > 0 && err ? err : result;
+}
+
+int nvh_scheck(nvh_heap *heap, uint64_t counter)
+{
+    return heap ? check_after(heap, counter, NULL) : null_argument(__func__);
+}
+
+int nvh_swait(nvh_heap *heap, uint64_t counter, int timeout_ms)
+{
+    return heap ? check_after(heap, counter, &timeout_ms) : null_argument(__func__);
 }

@@ -15,8 +15,10 @@
 #define COUNTER_OF_LOG (UINT64_C(1) << (COUNTER_TAG_SHIFT - 1))
 #define COUNTER_SERIAL_MASK (COUNTER_OF_LOG - 1)
 
+enum item_type { ITEM_RANGE, ITEM_STORE, ITEM_CALL };
+
 struct item {
-    enum { ITEM_RANGE, ITEM_STORE, ITEM_CALL } type;
+    enum item_type type;
     union {
         struct {
             struct span span;

@@ -5,21 +5,31 @@
 
 #include "clc/state.h"
 
-#define FOR_EACH_ITEM(item, group, groups)                                                         \
-    for (const struct group *group = STAILQ_FIRST(groups); group;                                  \
-         (group) = STAILQ_NEXT(group, link))                                                       \
-        for (const struct item *item = (group)->items; (item) < (group)->items + (group)->count;   \
-             (item)++)
+struct cursor {
+    const struct group *group;
+    size_t next;
+};
+
+/* The next item of a type, through a list of groups, or NULL. */
+static const struct item *next_item(struct cursor *cursor, enum item_type type)
+{
+    for (; cursor->group; *cursor = (struct cursor){STAILQ_NEXT(cursor->group, link), 0}) {
+        while (cursor->next < cursor->group->count) {
+            const struct item *item = &cursor->group->items[cursor->next++];
+            if (item->type == type)
+                return item;
+        }
+    }
+    return NULL;
+}
 
 static int persist_ranges(struct heap *heap, const struct group_list *groups)
 {
     struct batch batch;
     batch_begin(&batch, heap);
-    FOR_EACH_ITEM(item, group, groups)
-    {
-        if (item->type == ITEM_RANGE)
-            batch_add(&batch, &item->span);
-    }
+    struct cursor cursor = {STAILQ_FIRST(groups), 0};
+    for (const struct item *item; (item = next_item(&cursor, ITEM_RANGE));)
+        batch_add(&batch, &item->span);
     return batch_end(&batch);
 }
 
@@ -36,10 +46,8 @@ static int log_stores(struct heap *heap, const struct group_list *groups)
     change_begin(&change, heap);
     const struct item *held = NULL;
     size_t count = 0;
-    FOR_EACH_ITEM(item, group, groups)
-    {
-        if (item->type != ITEM_STORE)
-            continue;
+    struct cursor cursor = {STAILQ_FIRST(groups), 0};
+    for (const struct item *item; (item = next_item(&cursor, ITEM_STORE));) {
         if (held && !same_word(held, item)) {
             change_store_word(&change, &held->span, held->value);
             if (++count % WORDS_PER_CHANGE == 0) {
@@ -60,12 +68,9 @@ static int log_stores(struct heap *heap, const struct group_list *groups)
 
 static void run_callbacks(struct counters *counters, const struct group_list *groups, bool failed)
 {
-    FOR_EACH_ITEM(item, group, groups)
-    {
-        if (item->type == ITEM_CALL)
-            item->callback(counters->handle, failed ? counters_failure(counters) : 0,
-                           item->argument);
-    }
+    struct cursor cursor = {STAILQ_FIRST(groups), 0};
+    for (const struct item *item; (item = next_item(&cursor, ITEM_CALL));)
+        item->callback(counters->handle, failed ? counters_failure(counters) : 0, item->argument);
 }
 
 /* No store is logged until all the data is durable, and none is in place until it is durable

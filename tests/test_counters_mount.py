@@ -96,7 +96,7 @@ def test_a_store_follows_its_ranges_and_shows_in_every_mapping(mount):
         assert word(other) == 0
         # Not later, for a child process would close the file, and so write its pages back.
         place = nvheap_json("stat", mount.heap, "file")
-        ranges = [(PAGE * n + 4000, 200) for n in range(30, -1, -2)]
+        ranges = [(PAGE * n + 4000, 200) for n in range(31, 0, -2)]
         for offset, length in ranges:
             data[offset:offset + length] = os.urandom(length)
         counter = submit(fd, ranges, (0, 77), version=1)

@@ -24,7 +24,7 @@ struct update {
     bool has_data;
 };
 
-static nvh_heap *heap;
+static nvh_heap *own;
 static uint64_t *objects[OBJECTS];
 static bool made, populated;
 static uint64_t durable[OBJECTS * WORDS], dice;
@@ -60,13 +60,13 @@ static bool holds_first(uint64_t *const *found, unsigned count)
     return true;
 }
 
-const char *workload_judge(struct nvh_heap *recovered)
+const char *workload_judge(struct nvh_heap *heap)
 {
     uint64_t *found[OBJECTS];
     if (!populated)
         return NULL;
     for (unsigned i = 0; i < OBJECTS; i++)
-        if (nvh_lookup(recovered, names[i], (void **)&found[i], NULL))
+        if (nvh_lookup(heap, names[i], (void **)&found[i], NULL))
             return "an object is lost";
     for (unsigned count = 0; count <= update_count; count++)
         if (holds_first(found, count))
@@ -103,12 +103,12 @@ static uint64_t submit_all(void)
     uint64_t counter = 0;
     for (const struct update *update = updates; update < updates + update_count; update++) {
         uint64_t *data = cell(objects, update->data);
-        CHECK_OK(nvh_sgroup(heap, &counter));
+        CHECK_OK(nvh_sgroup(own, &counter));
         for (unsigned i = 0; update->has_data && i < UNIT; i++)
             data[i] = update->value;
-        CHECK_OK(nvh_group_wrote(heap, counter, data, update->has_data ? UNIT * sizeof *data : 0));
-        CHECK_OK(nvh_group_store(heap, counter, cell(objects, update->word), update->value));
-        CHECK_OK(nvh_group_end(heap, counter));
+        CHECK_OK(nvh_group_wrote(own, counter, data, update->has_data ? UNIT * sizeof *data : 0));
+        CHECK_OK(nvh_group_store(own, counter, cell(objects, update->word), update->value));
+        CHECK_OK(nvh_group_end(own, counter));
     }
     return counter;
 }
@@ -124,27 +124,27 @@ static void stay(nvh_heap *handle, int result, void *unused)
 static void drain_in_the_background(void)
 {
     uint64_t counter;
-    CHECK_OK(nvh_sgroup(heap, &counter));
-    CHECK_OK(nvh_group_call(heap, counter, stay, NULL));
-    CHECK_OK(nvh_group_end(heap, counter));
+    CHECK_OK(nvh_sgroup(own, &counter));
+    CHECK_OK(nvh_group_call(own, counter, stay, NULL));
+    CHECK_OK(nvh_group_end(own, counter));
     CHECK_OK(sem_wait(&arrived));
     plan(true, 0);
     counter = submit_all();
     CHECK_OK(sem_post(&released));
-    CHECK_OK(nvh_swait(heap, counter, -1));
+    CHECK_OK(nvh_swait(own, counter, -1));
 }
 
 static void write_through(void)
 {
     static uint64_t taken[NVH_COUNTERS];
     for (unsigned i = 0; i < NVH_COUNTERS; i++)
-        CHECK_OK(nvh_sgroup(heap, &taken[i]));
+        CHECK_OK(nvh_sgroup(own, &taken[i]));
     plan(true, 0);
     update_count = 1 + update_count % 2;
     CHECK_EQ(submit_all(), 0);
     for (unsigned i = 0; i < NVH_COUNTERS; i++)
-        CHECK_OK(nvh_group_end(heap, taken[i]));
-    CHECK_OK(nvh_swait(heap, taken[NVH_COUNTERS - 1], -1));
+        CHECK_OK(nvh_group_end(own, taken[i]));
+    CHECK_OK(nvh_swait(own, taken[NVH_COUNTERS - 1], -1));
 }
 
 static void store_as_the_mount_does(void)
@@ -154,8 +154,8 @@ static void store_as_the_mount_does(void)
     plan(false, 1);
     for (unsigned i = 0; i < update_count; i++)
         stores[i] = (struct word_store){updates[i].word % WORDS * 8, updates[i].value};
-    CHECK_OK(objtable_resolve(heap->table, names[1], &info));
-    CHECK_OK(objtable_store_words(heap->table, info.id, stores, update_count));
+    CHECK_OK(objtable_resolve(own->table, names[1], &info));
+    CHECK_OK(objtable_store_words(own->table, info.id, stores, update_count));
 }
 
 static void acknowledge(void)
@@ -175,10 +175,10 @@ void workload_run(const char *path, uint64_t seed, unsigned operations)
     memset(durable, 0, sizeof durable);
     CHECK(sem_init(&arrived, 0, 0) == 0 && sem_init(&released, 0, 0) == 0);
     workload_operation = "creating";
-    CHECK_OK(nvh_open(path, NVH_CREATE, &heap));
+    CHECK_OK(nvh_open(path, NVH_CREATE, &own));
     made = true;
     for (unsigned i = 0; i < OBJECTS; i++)
-        CHECK_OK(nvh_create(heap, names[i], WORDS * sizeof(uint64_t), i ? NVH_MAPPABLE : NVH_PACKED,
+        CHECK_OK(nvh_create(own, names[i], WORDS * sizeof(uint64_t), i ? NVH_MAPPABLE : NVH_PACKED,
                             (void **)&objects[i]));
     populated = true;
 
@@ -190,6 +190,6 @@ void workload_run(const char *path, uint64_t seed, unsigned operations)
         rig_crash_point(false);
     }
     workload_operation = "closing";
-    CHECK_OK(nvh_close(heap));
+    CHECK_OK(nvh_close(own));
     rig_crash_point(true);
 }
