@@ -17,11 +17,6 @@ static int log_words(struct edit *edit, uint64_t id, const struct word_store *st
         protection_check(edit->table, &object, 0, OBJECT_MAX_SIZE))
         return fail(EOPNOTSUPP, "object %" PRIu64 " takes no logged stores", id);
 
-    for (size_t i = 0; i < count; i++)
-        if (protection_check(edit->table, &object, stores[i].offset,
-                             stores[i].offset + sizeof(uint64_t)))
-            return fail(EOPNOTSUPP, "a store to object %" PRIu64 " may meet protected bytes", id);
-
     if (!(entry->flags & OBJECT_LIVE)) {
         object_touch(edit, &object, TOUCH_MODIFIED);
         object_store(edit, &object);
