@@ -272,7 +272,8 @@ int counters_start(struct server *server)
     int err = getrandom(&counters->seed, sizeof counters->seed, 0) < 0
                   ? fail_errno("cannot number the counters")
                   : thread_start(&counters->thread, write_groups, server);
-    counters->stopping = err != 0;
+    if (err)
+        counters->stopping = true;
     return err;
 }
 
