@@ -137,7 +137,8 @@ static int reserve(struct heap *heap, enum block_kind kind, uint64_t size, bool 
         return huge_reserve(heap, kind, size, desperate, offset);
 
     /* The table's changes are made one at a time, so more arenas would only spread them out. */
-    uint32_t index = kind == KIND_ANONYMOUS ? thread_number() % heap->arena_count : 0;
+    bool spread = kind == KIND_ANONYMOUS || kind == KIND_TYPED;
+    uint32_t index = spread ? thread_number() % heap->arena_count : 0;
     struct arena *arena = &heap->arenas[index];
     pthread_mutex_lock(&arena->lock);
     arena->holder = holder_of(heap, index);

@@ -99,6 +99,11 @@ int change_free(struct change *change, enum block_kind kind, uint64_t offset)
     struct place place;
     if (change->error || record_fail(change, place_find(change->heap, offset, &place)))
         return change->error;
+    if (place.block.kind == KIND_TYPED && kind != KIND_TYPED)
+        return record_fail(change, fail(EINVAL,
+                                        "offset %#zx belongs to a typed object, which goes with "
+                                        "its last reference",
+                                        (size_t)offset));
     if (place.block.kind != kind)
         return record_fail(change,
                            fail(EINVAL, "offset %#zx belongs to %s", (size_t)offset,

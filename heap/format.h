@@ -110,6 +110,7 @@ enum block_kind {
     KIND_NAME,
     KIND_INDEX,
     KIND_ATTRIBUTE,
+    KIND_TYPED, /* a program's, behind the prefix that safe pointers keep */
     KIND_COUNT
 };
 

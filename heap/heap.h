@@ -90,7 +90,7 @@ int heap_find(struct heap *heap, uint64_t offset, struct block *block);
 
 /* Visits the active blocks of a kind in order of offset, until `visit` returns other than 0, which
  * is returned. It flushes first, and steps past damage. The caller holds the table lock, unless
- * the kind is KIND_ANONYMOUS. */
+ * the kind is KIND_ANONYMOUS or KIND_TYPED. */
 int heap_walk(struct heap *heap, enum block_kind kind,
               int (*visit)(const struct block *block, void *argument), void *argument);
 
@@ -168,7 +168,7 @@ int heap_usage(struct heap *heap, struct heap_usage *usage);
 
 /* ---- The table lock
  *
- * One lock for all processes guards the root area and the blocks of every kind but KIND_ANONYMOUS,
+ * One lock for all processes guards the object table's part of the root area and its blocks,
  * except for objects' data. It does not nest. If its holder dies, the next one finds the dead
  * holder's last change made whole or not at all. fork waits for it, so it can also guard private
  * memory that a child will use. */

@@ -27,7 +27,7 @@ uint64_t view_reach(const struct heap *heap);
 
 static inline bool kind_holds_data(enum block_kind kind)
 {
-    return kind == KIND_ANONYMOUS || kind == KIND_OBJECT;
+    return kind == KIND_ANONYMOUS || kind == KIND_OBJECT || kind == KIND_TYPED;
 }
 
 /* Whether the byte at `offset` in the chunk file is known to be in one of the heap's own records.

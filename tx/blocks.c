@@ -51,6 +51,16 @@ int tx_write(nvh_tx *tx, uint64_t offset, const void *bytes, size_t length)
     return err ? transaction_fail(state, err) : write_checked(state, offset, bytes, length);
 }
 
+int tx_touch(nvh_tx *tx, uint64_t offset)
+{
+    struct transaction *state;
+    struct line *line;
+    int err = transaction_of(tx, &state);
+    if (err || (err = lines_observe(state, offset / LINE_SIZE, 1)))
+        return err;
+    return transaction_fail(state, writes_line(&state->writes, offset / LINE_SIZE, &line));
+}
+
 /* The line is observed first: a free that ends before that is seen here, and a later one conflicts.
  */
 static int find_block(struct transaction *tx, uint64_t offset, struct block *block)
@@ -76,7 +86,8 @@ int tx_find(nvh_tx *tx, uint64_t offset, struct block *block)
         return err;
     if (err != -EINVAL)
         return transaction_fail(state, err);
-    return reads_current(state) ? err : transaction_conflict(state);
+    bool current = state->board->clock == state->snapshot || reads_current(state);
+    return current ? err : transaction_conflict(state);
 }
 
 int tx_allocate(nvh_tx *tx, enum block_kind kind, uint64_t size, bool zero, uint64_t *offset,
@@ -146,6 +157,8 @@ static int check_program_data(struct transaction *tx, uint64_t offset, size_t le
         return err;
     if (length > block.size - (offset - block.offset))
         return fail(EINVAL, "the range to write runs past the end of its block");
+    if (block.kind == KIND_TYPED)
+        return typed_check_write((nvh_tx *)tx->token, &block, offset, length);
     if (block.kind == KIND_ANONYMOUS ||
         (block.kind == KIND_OBJECT && offset >= block.offset + LINE_SIZE))
         return 0;

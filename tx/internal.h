@@ -92,7 +92,8 @@ struct board {
     _Atomic uint64_t stripes[STRIPES];
     struct pending_line pending[PENDING_LINES];
 };
-static_assert(sizeof(struct board) <= HEAP_SHARED_AREA_SIZE, "it lives in the heap's shared area");
+static_assert(sizeof(struct board) <= HEAP_SHARED_AREA_SIZE - TX_SPARE_SHARED_BYTES,
+              "it lives in the heap's shared area");
 
 /* Neighbouring lines have neighbouring stripes, so a range never collides with itself. */
 static inline uint32_t stripe_index(uint64_t line)
@@ -131,6 +132,11 @@ struct end_hook {
     uint64_t argument;
 };
 
+struct last_step {
+    int (*run)(nvh_tx *tx, uint64_t argument);
+    uint64_t argument;
+};
+
 struct write_set {
     LIST_OF(struct line) lines; /* in the order of their first writes */
     uint64_t summary;           /* a bit for each line number modulo 64 */
@@ -160,6 +166,7 @@ struct transaction {
     LIST_OF(struct block) allocated;
     LIST_OF(struct block) freed;
     LIST_OF(struct name_step) steps;
+    LIST_OF(struct last_step) last_steps;
     LIST_OF(struct end_hook) hooks;
     LIST_OF(struct locked_stripe) locked;
     uint32_t seat;

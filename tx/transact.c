@@ -58,6 +58,7 @@ static void empty_out(struct transaction *tx, size_t kept)
     LIST_EMPTY_OUT(tx->allocated, kept);
     LIST_EMPTY_OUT(tx->freed, kept);
     LIST_EMPTY_OUT(tx->steps, kept);
+    LIST_EMPTY_OUT(tx->last_steps, kept);
     LIST_EMPTY_OUT(tx->locked, kept);
 }
 
@@ -146,6 +147,14 @@ int tx_at_end(nvh_tx *tx, void (*hook)(nvh_heap *heap, uint64_t argument, bool c
     return err ? err : transaction_at_end(current, (struct end_hook){hook, argument});
 }
 
+int tx_before_commit(nvh_tx *tx, int (*step)(nvh_tx *tx, uint64_t argument), uint64_t argument)
+{
+    int err = tx_check(tx);
+    if (!err && !(err = LIST_RESERVE(current->last_steps)))
+        current->last_steps.items[current->last_steps.count++] = (struct last_step){step, argument};
+    return tx_fail(tx, err);
+}
+
 nvh_tx *tx_current(const nvh_heap *heap)
 {
     return current && current->handle == heap ? (nvh_tx *)current->token : NULL;
@@ -219,6 +228,10 @@ static int run(nvh_heap *heap, int (*body)(nvh_tx *tx, void *arg), void *arg, bo
         if (!result) {
             tx->token = ++tx->runs;
             result = body((nvh_tx *)tx->token, arg);
+            for (size_t i = 0; !result && !tx->error && i < tx->last_steps.count; i++) {
+                struct last_step step = tx->last_steps.items[i];
+                result = transaction_fail(tx, step.run((nvh_tx *)tx->token, step.argument));
+            }
             tx->token = 0;
 
             /* What a body decides from a stale view does not count. */

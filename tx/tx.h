@@ -35,6 +35,20 @@ int tx_free(nvh_tx *tx, enum block_kind kind, uint64_t offset);
  * is none, which does not stick. */
 int tx_find(nvh_tx *tx, uint64_t offset, struct block *block);
 
+/* Makes the commit conflict with every transaction that has read the line at `offset`, as a write
+ * would. Nothing is logged, so the heap may be read-only. */
+int tx_touch(nvh_tx *tx, uint64_t offset);
+
+/* Has `step` called within the transaction, once the outermost body has returned 0. Steps run in
+ * order, and may add more. */
+int tx_before_commit(nvh_tx *tx, int (*step)(nvh_tx *tx, uint64_t argument), uint64_t argument);
+
+/* Defined in tx/safe/: 0 if nvh_tx_write may write this range of a block of KIND_TYPED. */
+int typed_check_write(nvh_tx *tx, const struct block *block, uint64_t offset, size_t length);
+
+/* So much of the end of heap_shared_area() is left to safe pointers. */
+#define TX_SPARE_SHARED_BYTES (UINT64_C(32) << 10)
+
 /* Has `hook` called once when this run of the body is over, with no lock held. */
 int tx_at_end(nvh_tx *tx, void (*hook)(nvh_heap *heap, uint64_t argument, bool committed),
               uint64_t argument);

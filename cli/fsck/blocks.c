@@ -60,6 +60,7 @@ void slot_set(struct check *check, uint64_t run, uint32_t slot, bool active)
 bool block_sound(struct check *check, const struct block *block)
 {
     const void *record = image_at(check, block->offset);
+    struct typed typed;
     switch (block->kind) {
     case KIND_OBJECT:
         return object_header_valid(record, check->seed, block->offset);
@@ -72,6 +73,9 @@ bool block_sound(struct check *check, const struct block *block)
     case KIND_NAME:
     case KIND_ATTRIBUTE:
         return name_record_valid(record, block->size, block->kind, check->seed, block->offset);
+    case KIND_TYPED:
+        return typed_unpack(record, check->seed, block->offset, &typed) &&
+               PREFIX_SIZE + typed.size <= block->size;
     default:
         return false;
     }
@@ -88,6 +92,8 @@ bool block_mendable(struct check *check, const struct block *block)
 {
     uint64_t longest = round_up(sizeof(struct name_record) + OBJECT_NAME_MAX, LINE_SIZE);
     uint64_t length = block->size < longest ? block->size : longest;
+    if (block->kind == KIND_TYPED)
+        length = PREFIX_SIZE;
     return check_flip_bit(check, block->offset, length, sound_after_flip, block);
 }
 

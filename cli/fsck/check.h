@@ -13,6 +13,7 @@
 #include "cli/fsck/problems.h"
 #include "cli/fsck/step.h"
 #include "objtable/format.h"
+#include "tx/safe/format.h"
 
 struct finding {
     enum problem_id problem;

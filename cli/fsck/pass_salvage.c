@@ -51,6 +51,7 @@ static void follow(struct check *check, const struct block *block, void *argumen
 static uint64_t record_size(const void *record, enum block_kind kind)
 {
     const struct object_header *header = record;
+    struct typed typed;
     switch (kind) {
     case KIND_OBJECT:
         return sizeof(*header) +
@@ -59,6 +60,9 @@ static uint64_t record_size(const void *record, enum block_kind kind)
         return sizeof(struct object_entry);
     case KIND_INDEX:
         return sizeof(struct index_node);
+    case KIND_TYPED:
+        (void)typed_unpack(record, 0, 0, &typed); /* it is known to be sound */
+        return round_up(PREFIX_SIZE + typed.size, LINE_SIZE);
     default:
         return name_record_size(record);
     }

@@ -8,6 +8,7 @@
 #include "objtable/journal.h"
 #include "tests/c/check.h"
 #include "tx/containers/format.h"
+#include "tx/safe/format.h"
 
 #define SEED UINT64_C(0x0123456789abcdef)
 
@@ -161,6 +162,25 @@ static const struct {
     RECORD(journal_group),
     FIELD(journal_group, index),
     FIELD(journal_group, bits),
+    RECORD(typed_prefix),
+    FIELD(typed_prefix, checksum),
+    FIELD(typed_prefix, type),
+    FIELD(typed_prefix, serial),
+    FIELD(typed_prefix, size),
+    FIELD(typed_prefix, count),
+    FIELD(typed_prefix, next),
+    FIELD(typed_prefix, state),
+    RECORD(type_record),
+    FIELD(type_record, checksum),
+    FIELD(type_record, size),
+    FIELD(type_record, count),
+    RECORD(type_pointer),
+    FIELD(type_pointer, offset),
+    FIELD(type_pointer, weak),
+    FIELD(type_pointer, target),
+    RECORD(root_record),
+    FIELD(root_record, checksum),
+    FIELD(root_record, target),
     RECORD(undo_header),
     FIELD(undo_header, magic),
     FIELD(undo_header, checksum),
@@ -198,7 +218,8 @@ static void numbers_are_pinned(const char *path)
     CHECK_COUNTS_FROM(0, UNIT_FREE, UNIT_DIVIDED, UNIT_CONTINUED, UNIT_WHOLE);
     CHECK_COUNTS_FROM(1, HEADER_CHUNK, HEADER_RUN, HEADER_LARGE, HEADER_HUGE);
     CHECK_COUNTS_FROM(0, KIND_ANONYMOUS, KIND_OBJECT, KIND_ENTRY, KIND_NAME, KIND_INDEX,
-                      KIND_ATTRIBUTE);
+                      KIND_ATTRIBUTE, KIND_TYPED);
+    CHECK_COUNTS_FROM(1, TYPED_LIVE, TYPED_WAITING, TYPED_DYING, TYPED_TYPE, TYPED_ROOT);
     CHECK_COUNTS_FROM(0, LOG_CLOSED, LOG_DISK, LOG_PMEM, LOG_PMEM_EMULATED, LOG_PROCESS);
     CHECK_COUNTS_FROM(1, ENTRY_STORE, ENTRY_PUBLISH, ENTRY_SLOT, ENTRY_BLOCKS, ENTRY_CHUNKS,
                       ENTRY_FILE_STORE, ENTRY_FILE_CREATE, ENTRY_FILE_REMOVE, ENTRY_SPILL);

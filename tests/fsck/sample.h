@@ -26,7 +26,7 @@ struct sample_object {
 };
 
 enum record_type {
-    RECORD_WORD = KIND_COUNT, /* below this, the kinds of block */
+    RECORD_WORD = KIND_TYPED, /* below this, the kinds of block that the sample has */
     RECORD_HEADER,
     RECORD_COUNTERS,
     RECORD_SUPERBLOCK,
