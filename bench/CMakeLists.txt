@@ -18,6 +18,7 @@ add_benchmark(transact_nvheap nvheap_shared)
 add_benchmark(transact_pmemobj PkgConfig::PMEMOBJ)
 add_benchmark(lookup nvheap_shared)
 add_benchmark(mapping)
+add_benchmark(pointers nvheap_shared)
 add_benchmark(commit)
 add_benchmark(updates nvheap_shared)
 

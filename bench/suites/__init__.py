@@ -1,6 +1,6 @@
 """Each suite is a module here with `measure(setting)`, which yields rows."""
-from . import (atomic, containers, counters, files, footprint, links, lookups, mappings, protection,
-               transactions)
+from . import (atomic, containers, counters, files, footprint, links, lookups, mappings,
+               pointers, protection, transactions)
 
 SUITES = {
     "mappings": mappings.measure,
@@ -13,4 +13,5 @@ SUITES = {
     "counters": counters.measure,
     "containers": containers.measure,
     "protection": protection.measure,
+    "pointers": pointers.measure,
 }

@@ -69,6 +69,7 @@ struct survey {
     ARRAY(struct object_entry) new_entries;
     ARRAY(struct new_header) new_headers;
     ARRAY(struct new_name) new_names;
+    ARRAY(uint64_t) new_roots; /* typed blocks that need one */
     uint64_t blocks[KIND_COUNT], bytes;
     uint64_t next_id, next_file, lost_and_found;
     bool counters_read;
@@ -95,6 +96,7 @@ struct check {
     uint32_t ticks, bit_searches;
 
     const char *stage;
+    bool proving; /* the passes are judging a repair */
     struct survey survey;
     ARRAY(struct finding) findings;
     ARRAY(struct step) steps;                     /* for files other than the chunk file */
@@ -296,6 +298,7 @@ void pass_names(struct check *check);
 void pass_tree(struct check *check);
 void pass_counts(struct check *check);
 void pass_index(struct check *check);
+void pass_typed(struct check *check);
 void pass_data(struct check *check);
 
 /* Gives blocks to the records that wait for one, and builds a new index if it is stale. */

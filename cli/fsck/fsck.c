@@ -22,6 +22,7 @@ static const struct pass {
     {"checking directories", pass_tree, true},
     {"checking counts", pass_counts, true},
     {"checking the index", pass_index, true},
+    {"checking safe pointers", pass_typed, true},
     {"checking data", pass_data, false},
 };
 
@@ -35,6 +36,7 @@ static void forget_survey(struct survey *survey)
     free(survey->new_entries.items);
     free(survey->new_headers.items);
     free(survey->new_names.items);
+    free(survey->new_roots.items);
     *survey = (struct survey){0};
 }
 
@@ -61,6 +63,7 @@ static void mend_and_prove(struct check *check)
     mend(check);
     check->stored_bytes = check->chunks * CHUNK_SIZE;
     check->usage.trouble = 0;
+    check->proving = true;
     run_passes(check, true);
     if (!check->error && check->findings.count) {
         const struct finding *left = check->findings.items;

@@ -1,6 +1,9 @@
 /* The fixes that need new blocks. The passes have made the allocator's records sound, so the heap's
  * own allocator can be used on the image. */
-#include "cli/fsck/check.h"
+#include <inttypes.h>
+#include <stdio.h>
+
+#include "cli/fsck/typed.h"
 #include "heap/change.h"
 
 /* New nodes are left some room, so that the next insertions do not each split one. */
@@ -137,6 +140,26 @@ static void build_index(struct check *check)
     store_node(check, &builder.nodes[builder.top], builder.top, INDEX_ROOT_OFFSET);
 }
 
+static void place_roots(struct check *check)
+{
+    for (size_t i = 0; i < check->survey.new_roots.count; i++) {
+        struct typed target = prefix_load(check, check->survey.new_roots.items[i]);
+        char name[sizeof "lost+found/" + 2 * sizeof target.serial];
+        snprintf(name, sizeof name, "lost+found/%016" PRIx64, target.serial);
+        struct typed typed = {.state = TYPED_ROOT,
+                              .type = name_hash(name),
+                              .size = sizeof(struct root_record) + sizeof name};
+        typed.offset = allocate(check, KIND_TYPED, PREFIX_SIZE + typed.size);
+        if (!typed.offset)
+            return;
+        struct root_record *root = image_at(check, typed_data(&typed));
+        root->target = typed_data(&target);
+        memcpy(root->name, name, sizeof name);
+        typed_record_seal(&typed, root, check->seed);
+        prefix_enlist(check, &typed);
+    }
+}
+
 static void free_node(struct check *check, const struct block *block, void *argument)
 {
     (void)argument;
@@ -151,6 +174,7 @@ void mend(struct check *check)
     place_headers(check);
     place_entries(check);
     place_names(check);
+    place_roots(check);
     if (check->survey.index_stale && !check->error)
         build_index(check);
 }

@@ -9,6 +9,7 @@ foreach(name damage populate spoil)
     set_target_properties(test_${name} PROPERTIES OUTPUT_NAME ${name})
     target_link_libraries(test_${name} PRIVATE fsck_test_support)
 endforeach()
+target_sources(test_spoil PRIVATE spoil_typed.c)
 
 # The fuzzers need clang and -DNVHEAP_SANITIZE=fuzzer-no-link,address,undefined. Any other build
 # only compiles them, for the warnings and the linters.

@@ -2,12 +2,14 @@
  *
  *     spoil --codes           lists the table: each code, and "safe", "lossy" or "none"
  *     spoil CODE HEAP         makes the sample heap and gives it that problem; "none" gives it none
- *     spoil --verify HEAP     uses the heap, then lists what of the sample is not whole */
+ *     spoil --verify HEAP     uses the heap, then lists what of the sample is not whole
+ *     spoil --roots HEAP      lists the roots of safe pointers, with what each leads to */
 #include "cli/fsck/problems.h"
 #include "heap/change.h"
 #include "heap/log.h"
 #include "tests/fsck/files.h"
 #include "tests/fsck/sample.h"
+#include "tests/fsck/spoil_typed.h"
 
 static struct sample sample;
 static const char *heap;
@@ -374,12 +376,20 @@ int main(int argc, char **argv)
         return 0;
     }
 
+    if (strcmp(argv[1], "--roots") == 0) {
+        print_roots(heap);
+        return 0;
+    }
+
     size_t size;
     sample_make(heap, &sample);
     chunks = file_map(IN_HEAP(heap, CHUNKS_FILE), &size);
     for (enum problem_id problem = 0; problem < PROBLEM_COUNT; problem++) {
         if (strcmp(argv[1], problems[problem].code) == 0) {
-            spoil(problem);
+            if (problem >= PROBLEM_TYPED_PREFIX && problem <= PROBLEM_TYPED_LISTS)
+                spoil_typed(heap, problem);
+            else
+                spoil(problem);
             return 0;
         }
     }

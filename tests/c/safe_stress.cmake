@@ -1,0 +1,1 @@
+target_link_libraries(test_safe_stress PRIVATE nvh_fsck)
