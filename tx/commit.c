@@ -86,17 +86,27 @@ static int log_change(struct transaction *tx, bool relaxed)
     return err || !relaxed || !pending_publish(tx, change.position) ? err : heap_flush(tx->heap);
 }
 
-static bool changes_anything(const struct transaction *tx)
+static bool changes_names(const struct transaction *tx)
 {
     for (size_t i = 0; i < tx->steps.count; i++)
         if (tx->steps.items[i].before != tx->steps.items[i].after)
             return true;
-    return tx->writes.lines.count || tx->allocated.count;
+    return false;
+}
+
+/* A line that was only touched gets a new version, and needs no record. */
+static bool needs_record(const struct transaction *tx)
+{
+    for (size_t i = 0; i < tx->writes.lines.count; i++)
+        if (tx->writes.lines.items[i].mask)
+            return true;
+    return tx->allocated.count || tx->freed.count || changes_names(tx);
 }
 
 int transaction_commit(struct transaction *tx, bool relaxed)
 {
-    if (!changes_anything(tx))
+    bool logs = needs_record(tx);
+    if (!logs && !tx->writes.lines.count)
         return transaction_confirm(tx);
     int result = seat_take(tx);
     if (result)
@@ -112,7 +122,7 @@ int transaction_commit(struct transaction *tx, bool relaxed)
             result = CONTENDED;
         }
     }
-    if (!result)
+    if (!result && logs)
         result = log_change(tx, relaxed);
     unlock_all(tx, version);
     seat_leave(tx);
