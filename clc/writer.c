@@ -51,7 +51,7 @@ static int log_stores(struct heap *heap, const struct group_list *groups)
         if (held && !same_word(held, item)) {
             change_store_word(&change, &held->span, held->value);
             if (++count % WORDS_PER_CHANGE == 0) {
-                int err = change_commit(&change, COMMIT_DEFERRED);
+                int err = change_commit(&change, COMMIT_DURABLE);
                 if (err)
                     return err;
                 change_begin(&change, heap);

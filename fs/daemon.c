@@ -225,7 +225,10 @@ static int serve(struct server *server, const struct daemon_plan *plan, const si
             stop_loop(&loop, signals);
         }
         pthread_join(loop.thread, NULL);
-        atomic_stop(server, number == SIGNAL_LOOP_ENDED);
+
+        /* An aborted connection ends the loop too, but leaves the mount, and writers midway. */
+        atomic_stop(server, number == SIGNAL_LOOP_ENDED && loop.result == 0 &&
+                                device_of(AT_FDCWD, server->point) != server->device);
         if (loop.result < 0)
             err = fail(-loop.result, "cannot read from /dev/fuse: %s", strerror(-loop.result));
     }

@@ -145,8 +145,9 @@ static int write_stores(struct server *server, struct node *node, struct update_
                 (err = objtable_sync(server->table, node->id)))
                 return err;
             pthread_rwlock_wrlock(&node->lock);
-            err = objtable_write(server->table, node->id, &group->store_value, sizeof(uint64_t),
-                                 group->store_offset);
+            err = node->writer ? -EOPNOTSUPP /* it has become atomic, and would only stage it */
+                               : objtable_write(server->table, node->id, &group->store_value,
+                                                sizeof(uint64_t), group->store_offset);
             group->stored = !err;
             pthread_rwlock_unlock(&node->lock);
             unsynced = group;

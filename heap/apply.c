@@ -1,4 +1,6 @@
 /* Putting log records in place, and telling the allocator what they freed. */
+#include <string.h>
+
 #include "heap/chunk.h"
 #include "heap/log.h"
 #include "heap/map.h"
@@ -116,4 +118,21 @@ int record_apply(struct heap *heap, const struct log_record *record)
             return media_stop(&heap->media, err);
     }
     return 0;
+}
+
+void record_footprint(const struct log_record *record, uint64_t footprint[FOOTPRINT_WORDS])
+{
+    memset(footprint, record_spill(record) ? 0xFF : 0, FOOTPRINT_WORDS * sizeof *footprint);
+    for (const struct log_entry *entry = NULL; (entry = record_next(record, entry));) {
+        uint64_t first = entry->target / LINE_SIZE;
+        uint64_t last = first;
+        if (entry->type == ENTRY_STORE || entry->type == ENTRY_FILE_STORE)
+            last = (entry->target + entry->count - 1) / LINE_SIZE;
+        else if (entry->type == ENTRY_SLOT)
+            last = first += entry->count;
+        for (uint64_t key = first; key <= last; key++) {
+            uint64_t bit = scatter(key, FOOTPRINT_ORDER);
+            footprint[bit / 64] |= UINT64_C(1) << bit % 64;
+        }
+    }
 }

@@ -99,8 +99,10 @@ static int start_reading(struct heap *heap)
         return 0;
     bool open;
     int err = log_examine(heap, &open);
-    if (err || (!open && !heap->media.scratch))
+    if (err)
         return err;
+    if (!open && !heap->media.scratch)
+        return heap->private_view ? space_share_view(heap) : 0; /* one that a child inherited */
 
     free(heap->deferred_files);
     heap->deferred_files = NULL;

@@ -22,12 +22,14 @@ void log_note_touched(struct heap *heap, const struct log_record *record)
     struct filter *touched = &heap->shared->touched;
     uint32_t stamp = (uint32_t)heap->shared->epoch;
     if (record_spill(record))
-        heap->shared->spill_epoch = heap->shared->epoch;
+        heap->shared->urgent_epoch = heap->shared->epoch;
     record = record_contents(heap, record);
     for (const struct log_entry *entry = NULL; (entry = record_next(record, entry));) {
         uint64_t file = MEDIA_CHUNKS;
         if (entry->type == ENTRY_FILE_STORE) {
             file = entry_file(entry);
+            if (file_is_exposed(heap, file))
+                heap->shared->urgent_epoch = heap->shared->epoch;
             filter_add(touched, whole_file_word(file), stamp, 1U << file % 32);
         } else if (entry->type != ENTRY_STORE && entry->type != ENTRY_PUBLISH) {
             continue;
@@ -77,10 +79,10 @@ int persist_range(struct heap *heap, const char *site, uint64_t file, uint64_t o
     return media_persist(&heap->media, site, file, offset, address, length);
 }
 
-int log_retire_spills(struct heap *heap)
+int log_retire_urgent(struct heap *heap)
 {
     uint64_t epoch = heap->shared->epoch;
-    int result = epoch && heap->shared->spill_epoch == epoch ? log_checkpoint(heap, epoch) : 0;
+    int result = epoch && heap->shared->urgent_epoch == epoch ? log_checkpoint(heap, epoch) : 0;
     return result < 0 ? media_stop(&heap->media, result) : 0;
 }
 

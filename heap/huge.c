@@ -36,9 +36,9 @@ int huge_reserve(struct heap *heap, enum block_kind kind, uint64_t size, bool de
 static struct huge_reservation *find_locked(struct heap *heap, uint64_t offset)
 {
     struct huge_reservation *huge;
-    LIST_FOREACH(huge, &heap->arenas->huge, link)
-    if (offset - (huge->first * CHUNK_SIZE + BLOCK_SIZE) < huge->size)
-        break;
+    LIST_FOREACH (huge, &heap->arenas->huge, link)
+        if (offset - (huge->first * CHUNK_SIZE + BLOCK_SIZE) < huge->size)
+            break;
     return huge;
 }
 

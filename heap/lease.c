@@ -3,6 +3,7 @@
 
 #include <fcntl.h>
 #include <sys/file.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include "heap/chunk.h"
@@ -62,7 +63,7 @@ static int reap_locked(struct heap *heap, uint64_t own)
         if (alive)
             continue;
         (void)log_drain(heap);
-        (void)log_retire_spills(heap);
+        (void)log_retire_urgent(heap);
         chunks_forget(heap, slot);
         shared->leases[slot].ticket = 0;
     }
@@ -115,8 +116,22 @@ static int begin_locked(struct heap *heap)
     return 0;
 }
 
+/* Without /proc the namespace is unknown, which counts as one more. */
+static void note_namespace(struct shared *shared)
+{
+    struct stat status;
+    uint64_t id = stat("/proc/self/ns/pid", &status) ? 1 : status.st_ino;
+    if (!shared->namespace_id)
+        shared->namespace_id = id;
+    if (shared->namespace_id != id)
+        shared->mixed_namespaces = true;
+    if (shared->mixed_namespaces)
+        lock_poll_from_now_on();
+}
+
 int lease_begin(struct heap *heap)
 {
+    note_namespace(heap->shared);
     int err = lock_take(&heap->shared->lease_lock);
     if (err < 0)
         return err;

@@ -9,6 +9,8 @@
 
 #include "heap/error.h"
 
+#define POLL_MICROSECONDS 30
+
 static int lock_result(pthread_mutex_t *lock, int number)
 {
     if (number == 0)
@@ -37,12 +39,24 @@ int lock_init(pthread_mutex_t *lock)
     return number ? fail_errno("cannot make a shared lock") : 0;
 }
 
+static atomic_bool polling;
+
+void lock_poll_from_now_on(void)
+{
+    polling = true;
+}
+
 /* A waiter that is killed just after being woken takes the wake-up with it, and if a third party
  * has taken the lock meanwhile, the kernel does not pass it on. So no wait is without an end. */
 int lock_take(pthread_mutex_t *lock)
 {
     int number = pthread_mutex_trylock(lock);
     while (number == EBUSY || number == ETIMEDOUT) {
+        if (polling) {
+            usleep(POLL_MICROSECONDS);
+            number = pthread_mutex_trylock(lock);
+            continue;
+        }
         struct timespec deadline = {0};
         if (clock_gettime(CLOCK_REALTIME, &deadline))
             return fail_errno("cannot read the clock");

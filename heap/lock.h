@@ -17,6 +17,11 @@ int lock_init(pthread_mutex_t *lock);
 int lock_take(pthread_mutex_t *lock);
 int lock_try(pthread_mutex_t *lock);
 
+/* The kernel knows a lock's holder by its thread id. If a waiter with the same id, in another
+ * namespace, is killed in its sleep, the lock is taken for abandoned. After this call, this
+ * process's waiters sleep apart from the lock, and poll it. */
+void lock_poll_from_now_on(void);
+
 /* Sleeps while the word is `seen`, for at most `milliseconds` if that is not 0. It may wake early.
  */
 void word_wait(_Atomic uint32_t *word, uint32_t seen, unsigned milliseconds);

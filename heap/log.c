@@ -2,6 +2,8 @@
  * Whoever takes an abandoned lock here finishes the record that its holder had written whole. */
 #include "heap/log.h"
 
+#include <string.h>
+
 /* How long a waiter sleeps before it checks that the one who syncs is alive. */
 #define LEADER_CHECK_MS 20
 
@@ -247,6 +249,33 @@ static int commit_in_lane(struct heap *heap, uint32_t lane, struct log_record *r
     return finish_record(heap, lane, offset, record);
 }
 
+/* Another process's record shows in place before its lane moves past it. If that process died in
+ * between, the record would be applied again, over ours. So we wait out any that changes what ours
+ * does. While this process is alone, its own footprint is not worked out, and stands for all. */
+static int await_overlapping(struct heap *heap, const struct log_record *record,
+                             uint64_t *footprint)
+{
+    struct shared *shared = heap->shared;
+    if (shared->lease_count == 1) {
+        memset(footprint, 0xFF, FOOTPRINT_WORDS * sizeof *footprint);
+        return 0;
+    }
+    record_footprint(record, footprint);
+    for (uint32_t lanes = shared->lanes_used; lanes; lanes &= lanes - 1) {
+        uint32_t lane = (uint32_t)__builtin_ctz(lanes);
+        uint64_t common = 0;
+        for (uint32_t word = 0; shared->lanes[lane].lease && word < FOOTPRINT_WORDS; word++)
+            common |= footprint[word] & shared->lanes[lane].footprint[word];
+        if (!common)
+            continue;
+        int err = take_lane(heap, lane);
+        if (err)
+            return err;
+        release_lane(heap, lane);
+    }
+    return 0;
+}
+
 static int try_commit(struct heap *heap, struct log_record *record, enum commit how,
                       uint64_t *position)
 {
@@ -254,9 +283,15 @@ static int try_commit(struct heap *heap, struct log_record *record, enum commit 
     if (disk && how == COMMIT_DEFERRED)
         return append(heap, record, position);
 
-    int lane = take_any_lane(heap);
+    uint64_t footprint[FOOTPRINT_WORDS];
+    int lane = disk ? 0 : await_overlapping(heap, record, footprint);
+    if (!lane)
+        lane = take_any_lane(heap);
     if (lane < 0)
         return lane;
+    for (uint32_t word = 0; !disk && word < FOOTPRINT_WORDS; word++)
+        atomic_store_explicit(&heap->shared->lanes[lane].footprint[word], footprint[word],
+                              memory_order_relaxed);
     int result =
         disk ? append(heap, record, position) : commit_in_lane(heap, (uint32_t)lane, record);
     if (disk && !result)

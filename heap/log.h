@@ -114,6 +114,9 @@ void log_unlock_all(struct heap *heap, bool every_lane);
 /* Puts a durable record in place. Doing so again does no harm. A failure stops the heap. */
 int record_apply(struct heap *heap, const struct log_record *record);
 
+/* Sets a bit for each line that a record stores to, and each slot or extent that it changes. */
+void record_footprint(const struct log_record *record, uint64_t footprint[FOOTPRINT_WORDS]);
+
 /* One entry's effect on the chunk file, with none on the volatile state. */
 void entry_redo(struct heap *heap, const struct log_entry *entry);
 
@@ -122,8 +125,9 @@ void entry_redo(struct heap *heap, const struct log_entry *entry);
 /* Notes what a record stores to, before it is written. */
 void log_note_touched(struct heap *heap, const struct log_record *record);
 
-/* Checkpoints if the epoch has a spilled record, so that its space can be used again. */
-int log_retire_spills(struct heap *heap);
+/* Checkpoints if the epoch has a record that must not outlast its commit: a spilled one, whose
+ * space will be used again, or one that stores to a file that may be mapped directly. */
+int log_retire_urgent(struct heap *heap);
 
 /* Ends `epoch`, unless it has ended. Returns 1 if this call did, 0 if another had, or an error. */
 int log_checkpoint(struct heap *heap, uint64_t epoch);

@@ -26,19 +26,20 @@ static void before_fork(void)
 {
     struct heap *heap;
     pthread_mutex_lock(&registry_lock);
-    LIST_FOREACH(heap, &registry, link)
-    {
+
+    /* Rank by rank, since two handles may be of one heap, and then wait for each other. */
+    LIST_FOREACH (heap, &registry, link)
         pthread_mutex_lock(&heap->table_lock);
+    LIST_FOREACH (heap, &registry, link)
         arenas_lock(heap);
+    LIST_FOREACH (heap, &registry, link)
         pthread_mutex_lock(&heap->window_lock);
-    }
 }
 
 static void after_fork_in_parent(void)
 {
     struct heap *heap;
-    LIST_FOREACH(heap, &registry, link)
-    {
+    LIST_FOREACH (heap, &registry, link) {
         pthread_mutex_unlock(&heap->window_lock);
         arenas_unlock(heap);
         pthread_mutex_unlock(&heap->table_lock);
@@ -50,8 +51,7 @@ static void after_fork_in_parent(void)
 static void after_fork_in_child(void)
 {
     struct heap *heap;
-    LIST_FOREACH(heap, &registry, link)
-    {
+    LIST_FOREACH (heap, &registry, link) {
         file_close(&heap->locks);
         heap->attached = false;
         heap->watching = false;

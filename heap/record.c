@@ -105,8 +105,7 @@ int record_erase_header(struct change *change, uint64_t offset)
 static int retire_if_exposed(struct heap *heap, const struct log_record *record)
 {
     for (const struct log_entry *entry = NULL; (entry = record_next(record, entry));) {
-        uint64_t bit = entry_file(entry) % EXPOSED_FILES;
-        if (entry->type == ENTRY_FILE_STORE && heap->shared->exposed[bit / 64] >> bit % 64 & 1) {
+        if (entry->type == ENTRY_FILE_STORE && file_is_exposed(heap, entry_file(entry))) {
             int result = log_revoke(heap, entry_file(entry), 0, 0);
             return result < 0 ? result : 0;
         }
@@ -137,7 +136,7 @@ static int commit_spilled(struct heap *heap, struct log_record *record, uint64_t
     if (!err)
         err = log_commit(heap, (void *)&pointer, COMMIT_DURABLE, position);
     if (!err)
-        err = log_retire_spills(heap);
+        err = log_retire_urgent(heap);
     if (!heap->shared->resume.failure)
         (void)heap_cancel(heap, offset); /* it fails only to give a chunk back, which can wait */
     return err;

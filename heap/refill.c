@@ -218,8 +218,7 @@ static int add_chunk(struct search *search)
 static int carve_from_held(struct search *search, bool dissolve)
 {
     struct held_chunk *held;
-    TAILQ_FOREACH(held, &search->arena->held, link)
-    {
+    TAILQ_FOREACH (held, &search->arena->held, link) {
         int result = dissolve ? try_carve_or_dissolve(search, held) : try_carve(search, held);
         if (result)
             return result;

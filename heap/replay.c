@@ -194,6 +194,8 @@ static int redo(struct replay *replay, const struct log_entry *entry)
     uint64_t length;
     if (!entry_range(entry, &offset, &length))
         return redo_file_entry(replay, entry);
+    if (entry->type == ENTRY_PUBLISH && replay->resumed)
+        return 0; /* its bytes are still in place, perhaps under later raw stores */
 
     uint64_t end =
         entry->type == ENTRY_CHUNKS ? entry->target + entry->count * CHUNK_SIZE : offset + length;

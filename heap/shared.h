@@ -20,10 +20,15 @@ struct resume {
     } applied[LOG_LANES];
 };
 
+/* A footprint has a bit for each thing that a record changes. Things may share a bit. */
+#define FOOTPRINT_ORDER 9
+#define FOOTPRINT_WORDS ((1U << FOOTPRINT_ORDER) / 64)
+
 /* Held while a commit is under way, in every mode, so that a death in one shows at once. */
 struct lane {
     _Alignas(LINE_SIZE) pthread_mutex_t lock;
-    _Atomic uint32_t lease; /* its holder's slot + 1 */
+    _Atomic uint32_t lease;                                          /* its holder's slot + 1 */
+    _Alignas(LINE_SIZE) _Atomic uint64_t footprint[FOOTPRINT_WORDS]; /* of its last record */
 };
 
 struct lease {
@@ -80,15 +85,16 @@ struct shared {
     _Atomic uint32_t lease_count, lease_limit;
     _Atomic uint32_t lanes_used;
     _Atomic uint32_t wear_delay_ms;
-    atomic_bool recovered;   /* a writer has replayed the log */
-    atomic_bool retiring;    /* a checkpoint has begun, and must end before the next record */
-    atomic_bool interrupted; /* for heap_take_interruption */
+    atomic_bool mixed_namespaces; /* of process ids, among those attached */
+    atomic_bool recovered;        /* a writer has replayed the log */
+    atomic_bool retiring;         /* a checkpoint has begun, and must end before the next record */
+    atomic_bool interrupted;      /* for heap_take_interruption */
 
     _Alignas(LINE_SIZE) _Atomic uint64_t sequence;
     _Alignas(LINE_SIZE) atomic_bool any_emptied;
     _Atomic uint64_t directory_changes, directory_synced; /* of the objects directory */
     atomic_bool files_used;
-    _Atomic uint64_t spill_epoch; /* the last with a spilled record */
+    _Atomic uint64_t urgent_epoch; /* the last with a record that its committer must retire */
 
     /* The single lane of LOG_DISK. */
     _Alignas(LINE_SIZE) pthread_mutex_t append_lock;
@@ -106,6 +112,7 @@ struct shared {
 
     pthread_mutex_t lease_lock; /* also guards growth */
     uint64_t tickets;
+    uint64_t namespace_id; /* of the first opener's process ids */
     struct lease leases[HEAP_MAX_PROCESSES];
 
     _Atomic uint64_t exposed[EXPOSED_FILES / 64];

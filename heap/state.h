@@ -88,6 +88,12 @@ static inline uint32_t lease_slot(uint64_t ticket)
     return (uint32_t)(ticket % HEAP_MAX_PROCESSES);
 }
 
+/* Whether the backing file may be mapped directly. */
+static inline bool file_is_exposed(const struct heap *heap, uint64_t file)
+{
+    return heap->shared->exposed[file % EXPOSED_FILES / 64] >> file % 64 & 1;
+}
+
 static inline bool holds_table_lock(const struct heap *heap)
 {
     return atomic_load_explicit(&heap->table_thread, memory_order_relaxed) == thread_number() + 1;
@@ -101,7 +107,11 @@ int heap_reattach(struct heap *heap);
 /* Begins any call that needs a lease. No lock may be held, unless by an outer such call. */
 static inline int heap_enter(struct heap *heap)
 {
-    return heap->attached ? 0 : heap_reattach(heap);
+    if (!heap->attached)
+        return heap_reattach(heap);
+    if (heap->shared->mixed_namespaces)
+        lock_poll_from_now_on();
+    return 0;
 }
 
 /* The same for a call that changes the heap. */

@@ -100,5 +100,7 @@ int nvh_sync(nvh_heap *heap)
     if (!heap)
         return null_argument(__func__);
     int err = handle_enter(heap);
+    if (!err)
+        err = heap_drain(heap->heap);
     return err ? err : heap_flush(heap->heap);
 }

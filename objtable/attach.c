@@ -61,7 +61,7 @@ static int attach_guarded(struct objtable *table, struct attachment *attachment,
 
     struct edit edit;
     edit_prepare(&edit, table);
-    if (heap_writable(table->heap) && (uint64_t)status.st_size != entry->size)
+    if (heap_writable(table->heap))
         edit_check(&edit, heap_file_sync(table->heap, entry->file, fd));
     int err = edit_lock(&edit);
     if (err)

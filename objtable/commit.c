@@ -63,6 +63,9 @@ static int claim(struct edit *edit, uint64_t id, struct object *object)
         err = atomic_check_idle(table, id);
     if (!err)
         err = object_check_movable(table, object);
+
+    /* Staging may lengthen the file, so the medium must not still say that its length counts. */
+    edit->durable = true;
     int fd = err ? err : edit_open_file(edit, object);
     return fd < 0 || !(err = heap_pin(table->heap, id | PIN_STAGING)) ? fd : err;
 }

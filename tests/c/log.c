@@ -120,6 +120,69 @@ static void raw_stores_outlive_a_kill(const char *path)
     CHECK_OK(heap_close(heap));
 }
 
+static void raw_stores_outlive_a_kill_with_their_block_pending(const char *path)
+{
+    struct heap *heap = open_heap(path);
+    uint64_t link = allocate(heap, 8, 0, 0);
+    CHECK_OK(heap_close(heap));
+    pid_t child = fork_checked();
+    if (!child) {
+        uint64_t offset;
+        struct change change;
+        heap = open_heap(path);
+        change_begin(&change, heap);
+        CHECK_OK(change_allocate(&change, KIND_ANONYMOUS, 64, &offset));
+        change_zero(&change, offset, 64);
+        change_link(&change, link, offset);
+        CHECK_OK(change_commit(&change, COMMIT_DEFERRED));
+        memset(heap_base(heap) + offset, 2, 64);
+        raise(SIGKILL);
+    }
+    await_child(child, SIGKILL);
+    heap = open_heap(path);
+    CHECK(is_filled(heap_base(heap) + *word_at(heap, link), 64, 2));
+    CHECK_OK(heap_close(heap));
+}
+
+static uint64_t second_link;
+
+static int stall_then_die(const struct media_event *event)
+{
+    if (event->operation == MEDIA_STORE && event->file == MEDIA_CHUNKS &&
+        event->offset == second_link) {
+        usleep(300000);
+        raise(SIGKILL);
+    }
+    return 0;
+}
+
+/* The block is freed while its activation shows in place, and has yet to be finished. */
+static void finishing_a_dead_commit_undoes_no_later_one(const char *path)
+{
+    struct heap *heap = open_heap(path);
+    uint64_t link = allocate(heap, 128, 0, 0);
+    second_link = link + 64;
+    pid_t child = fork_checked();
+    if (!child) {
+        uint64_t offset;
+        struct change change;
+        change_begin(&change, heap);
+        CHECK_OK(change_allocate(&change, KIND_ANONYMOUS, 64, &offset));
+        change_link(&change, link, offset);
+        change_link(&change, second_link, 1);
+        media_observer = stall_then_die;
+        _exit(change_commit(&change, COMMIT_DURABLE) ? 1 : 2);
+    }
+    while (!*(volatile uint64_t *)word_at(heap, link))
+        usleep(100);
+    CHECK_OK(free_block(heap, *word_at(heap, link), link));
+    await_child(child, SIGKILL);
+    CHECK_OK(heap_drain(heap));
+    CHECK(*word_at(heap, link) == 0 && *word_at(heap, second_link) == 1);
+    CHECK_EQ(count_blocks(heap), 1);
+    CHECK_OK(heap_close(heap));
+}
+
 static int steps_left;
 
 static int die_in_time(const struct media_event *event)
@@ -292,6 +355,8 @@ static const struct test_case cases[] = {
     TEST_CASE(an_aborted_change_leaves_no_trace),
     TEST_CASE(a_reader_replays_privately_and_then_follows_a_writer),
     TEST_CASE(raw_stores_outlive_a_kill),
+    TEST_CASE(raw_stores_outlive_a_kill_with_their_block_pending),
+    TEST_CASE(finishing_a_dead_commit_undoes_no_later_one),
     TEST_CASE(a_survivor_finishes_a_death_at_any_step),
     TEST_CASE(the_next_opener_finishes_a_death_at_any_step),
     TEST_CASE(a_creator_can_die_at_any_step),
