@@ -7,10 +7,11 @@ from support import BUILD, assert_clean, c_cases, fsck, program, run, run_case
 from support.damage import spoil
 
 MODES = ["disk", "pmem", "process"]
+FULL_DISK = "full_disk_refuses_objects_and_allows_their_destruction"
 ONE_MODE = {"destruction_of_a_long_list_goes_on_after_a_kill": ["process"],
             "a_repair_leaves_counts_that_free_everything": ["process"]}
 CASES = ([("safe", case, "disk") for case in c_cases("safe")]
-         + [("safe_stress", case, mode) for case in c_cases("safe_stress")
+         + [("safe_stress", case, mode) for case in c_cases("safe_stress") if case != FULL_DISK
             for mode in ONE_MODE.get(case, MODES)])
 
 
@@ -26,6 +27,12 @@ def heap_path(in_memory):
 def test_safe_pointers(name, case, mode, heap_path):
     run_case(name, case, heap_path, env={"NVHEAP_DURABILITY": mode})
     assert_clean(heap_path)
+
+
+def test_full_disk_refuses_objects_and_allows_their_destruction(make_disk):
+    heap = make_disk(32 << 20, None) / "data.heap"
+    run_case("safe_stress", FULL_DISK, heap)
+    assert_clean(heap)
 
 
 def codes(heap, flag, status):

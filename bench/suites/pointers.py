@@ -5,7 +5,8 @@ from pathlib import Path
 
 from harness import Phases, Row, Setting, scratch, timed
 
-CONTENDERS = {"raw offsets": {}, "safe pointers": {"POINTERS_SAFE": "1"}}
+CONTENDERS: dict[str, dict[str, str]] = {"raw offsets": {},
+                                         "safe pointers": {"POINTERS_SAFE": "1"}}
 
 
 def once(setting: Setting, parent: Path, count: int, env: Mapping[str, str]) -> Phases:

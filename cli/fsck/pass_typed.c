@@ -99,7 +99,7 @@ static void reach_target(struct check *check, struct census *census, struct memb
         target->watched = true;
     } else if (target && !target->reached) {
         target->reached = true;
-        (void)PUSH(check, census->stack, target);
+        (void)PUSH(check, census->stack, target - census->members.items);
     }
 }
 
@@ -107,8 +107,10 @@ static void reach_from(struct check *check, struct census *census, struct member
 {
     member->reached = true;
     visit_pointers(check, census, member, reach_target);
-    while (census->stack.count)
-        visit_pointers(check, census, census->stack.items[--census->stack.count], reach_target);
+    while (census->stack.count) {
+        size_t index = census->stack.items[--census->stack.count];
+        visit_pointers(check, census, &census->members.items[index], reach_target);
+    }
 }
 
 static bool is_out_of_reach(const struct member *member)

@@ -20,7 +20,7 @@ struct census_type {
 struct census {
     ARRAY(struct member) members;    /* those with a sound prefix, by offset */
     ARRAY(struct census_type) types; /* by hash */
-    ARRAY(struct member *) stack;    /* reached, and not yet looked into */
+    ARRAY(size_t) stack;             /* members reached, and not yet looked into */
     bool lists_stale;                /* because of a fix, so that is no finding */
 };
 

@@ -39,9 +39,9 @@ struct nvh_field {
 /* Describe a member that is a pointer, or an array of them. */
 /* clang-format off */
 #define NVH_STRONG(type, member, target) \
-    {offsetof(type, member), sizeof(((type *)0)->member) / (sizeof(nvh_strong)), 0, target}
+    {offsetof(type, member), sizeof(((type *)0)->member) / 8, 0, target}
 #define NVH_WEAK(type, member, target) \
-    {offsetof(type, member), sizeof(((type *)0)->member) / (sizeof(nvh_weak)), 1, target}
+    {offsetof(type, member), sizeof(((type *)0)->member) / 16, 1, target}
 /* clang-format on */
 
 #define NVH_TYPE_POINTERS_MAX 4096

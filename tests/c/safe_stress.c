@@ -1,4 +1,5 @@
 /* Safe pointers against a model, among rivals, under kills, and after damage. */
+#include <limits.h>
 #include <pthread.h>
 #include <sys/mman.h>
 
@@ -218,6 +219,27 @@ static void destruction_of_a_long_list_goes_on_after_a_kill(const char *path)
     CHECK_OK(nvh_close(heap));
 }
 
+/* The heap takes all of a small disk, and a file whatever it leaves. */
+static void full_disk_refuses_objects_and_allows_their_destruction(const char *path)
+{
+    static const char zeros[BLOCK_SIZE];
+    char filler[PATH_MAX];
+    snprintf(filler, sizeof filler, "%s.filler", path);
+    int file = open(filler, O_WRONLY | O_CREAT | O_EXCL, 0600), err;
+    CHECK(file >= 0);
+    open_items(path, NVH_CREATE);
+    uint64_t made = 0;
+    while (!(err = nvh_transact(heap, grow_body, &(struct growth){"list", 500, NULL})))
+        CHECK((made += 500) < 1000000);
+    CHECK_ERROR(err, ENOSPC);
+    CHECK(made > 10000 && count_objects(heap) == made);
+    while (write(file, zeros, sizeof zeros) > 0)
+        continue;
+    CHECK_EQ(errno, ENOSPC);
+    empty_and_close();
+    CHECK_OK(close(file));
+}
+
 /* ---- Damage */
 
 static uint64_t repairs;
@@ -294,6 +316,7 @@ static const struct test_case cases[] = {
     TEST_CASE(threads_share_lists_and_leave_nothing_behind),
     TEST_CASE(kills_break_no_count_and_leak_nothing),
     TEST_CASE(destruction_of_a_long_list_goes_on_after_a_kill),
+    TEST_CASE(full_disk_refuses_objects_and_allows_their_destruction),
     TEST_CASE(a_repair_leaves_counts_that_free_everything),
 };
 

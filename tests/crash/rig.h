@@ -15,7 +15,7 @@ bool workload_heap_is_made(void);
 /* Returns NULL if a recovered heap, perhaps open read-only, is in a state that is allowed at this
  * instant, and else what is wrong. */
 struct nvh_heap;
-const char *workload_judge(struct nvh_heap *heap);
+const char *workload_judge(struct nvh_heap *);
 
 /* The operation under way. */
 extern const char *workload_operation;

@@ -25,6 +25,7 @@ struct verdict {
     bool allowed;
 };
 
+/* The workload may be in the middle of a commit, so this has a thread of its own. */
 static void *judge(void *argument)
 {
     struct verdict *verdict = argument;
@@ -35,7 +36,6 @@ static void *judge(void *argument)
     return NULL;
 }
 
-/* This thread may be in the middle of a commit, so the judge's transactions need another. */
 const char *workload_judge(struct nvh_heap *image)
 {
     struct verdict verdict = {image, false};

@@ -38,7 +38,10 @@ int safe_of(nvh_heap *handle, struct safe **safe);
 int access_begin(nvh_tx *tx, struct access *access);
 
 /* Begins a public call, none of whose arguments may be `missing`. */
-int access_call(nvh_tx *tx, const char *call, bool missing, struct access *access);
+static inline int access_call(nvh_tx *tx, const char *call, bool missing, struct access *access)
+{
+    return missing ? null_argument(call) : access_begin(tx, access);
+}
 
 /* Ends one: an error sticks. */
 static inline int access_end(nvh_tx *tx, int err)
@@ -71,7 +74,13 @@ int typed_write(struct access *access, const struct typed *typed);
 int typed_allocate(struct access *access, struct typed *typed);
 int typed_free(struct access *access, const struct typed *typed);
 
-int damage_at(const struct access *access, uint64_t offset);
+static inline int damage_at(const struct access *access, uint64_t offset)
+{
+    return fail(EUCLEAN,
+                "the typed object at offset %#zx, or a pointer to it, is damaged; run "
+                "nvheap-fsck on %s",
+                (size_t)offset, heap_path(access->handle->heap));
+}
 
 /* A record's bytes, checked. `record` has room for them. */
 int record_read(struct access *access, const struct typed *typed, void *record);

@@ -90,8 +90,8 @@ int typed_check_write(nvh_tx *tx, const struct block *block, uint64_t offset, si
 /* Gives the type that a field leads to, if it is a pointer of that strength. */
 static int check_field(struct access *access, const void *field, bool weak, uint32_t *target)
 {
-    uint64_t offset = handle_offset(access->handle, field), within;
-    const struct type_record *type;
+    uint64_t offset = handle_offset(access->handle, field), within = 0;
+    const struct type_record *type = NULL;
     struct block block;
     int err = tx_find(access->tx, offset, &block);
     if (err == -EINVAL || (!err && block.kind != KIND_TYPED))

@@ -52,11 +52,6 @@ int access_begin(nvh_tx *tx, struct access *access)
     return safe_of(access->handle, &access->safe);
 }
 
-int access_call(nvh_tx *tx, const char *call, bool missing, struct access *access)
-{
-    return missing ? null_argument(call) : access_begin(tx, access);
-}
-
 int outside_transaction(nvh_heap *handle, const char *call, struct safe **safe)
 {
     if (!handle)

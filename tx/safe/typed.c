@@ -2,14 +2,6 @@
 #include "heap/map.h"
 #include "tx/safe/internal.h"
 
-int damage_at(const struct access *access, uint64_t offset)
-{
-    return fail(EUCLEAN,
-                "the typed object at offset %#zx, or a pointer to it, is damaged; run "
-                "nvheap-fsck on %s",
-                (size_t)offset, heap_path(access->handle->heap));
-}
-
 int typed_read(struct access *access, uint64_t offset, struct typed *typed)
 {
     struct typed_prefix prefix;

@@ -4,6 +4,8 @@
 
 #include "tx/safe/internal.h"
 
+static_assert(sizeof(nvh_strong) == 8 && sizeof(nvh_weak) == 16,
+              "as NVH_STRONG and NVH_WEAK have it");
 static_assert(TYPE_POINTERS_MAX == NVH_TYPE_POINTERS_MAX, "the public limit");
 
 static int out_of_memory(void)
