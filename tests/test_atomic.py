@@ -290,12 +290,15 @@ def test_rivals_for_the_object_do_not_take_up_the_daemon(mount):
         assert min(pool.map(time_refusal, range(16))) < 1
 
 
-def test_protected_range_stays_through_commits(mount):
+def test_write_to_a_protected_range_fails_its_whole_transaction(mount):
     path = create(mount, 2 * PAGE)
     nvheap("protect", path, f"0:{PAGE}")
     with open(path, "r+b", buffering=0) as file:
-        assert error_of(file.write, b"x" * PAGE) == errno.EPERM
         os.pwrite(file.fileno(), b"y" * PAGE, PAGE)
+        os.fsync(file.fileno())
+        os.pwrite(file.fileno(), b"z" * PAGE, PAGE)
+        assert error_of(file.write, b"x" * PAGE) == errno.EPERM
+        assert error_of(os.fsync, file.fileno()) == errno.EPERM
     assert path.read_bytes() == bytes(PAGE) + b"y" * PAGE
 
 
