@@ -76,10 +76,10 @@ int typed_free(struct access *access, const struct typed *typed);
 
 static inline int damage_at(const struct access *access, uint64_t offset)
 {
-    return fail(EUCLEAN,
-                "the typed object at offset %#zx, or a pointer to it, is damaged; run "
-                "nvheap-fsck on %s",
-                (size_t)offset, heap_path(access->handle->heap));
+    error_set("the typed object at offset %#zx, or a pointer to it, is damaged; run "
+              "nvheap-fsck on %s",
+              (size_t)offset, heap_path(access->handle->heap));
+    return -EUCLEAN;
 }
 
 /* A record's bytes, checked. `record` has room for them. */

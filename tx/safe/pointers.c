@@ -87,12 +87,14 @@ int typed_check_write(nvh_tx *tx, const struct block *block, uint64_t offset, si
                 (pointer ? pointer : type->pointers)->offset, type_name(type));
 }
 
-/* Gives the type that a field leads to, if it is a pointer of that strength. */
-static int check_field(struct access *access, const void *field, bool weak, uint32_t *target)
+/* Checks both ends of a pointer of that strength. For a NULL target, `typed` is all zeros. */
+static int check_pointer(struct access *access, const void *field, bool weak, const void *target,
+                         struct typed *typed)
 {
-    uint64_t offset = handle_offset(access->handle, field), within = 0;
-    const struct type_record *type = NULL;
+    uint64_t offset = handle_offset(access->handle, field), within;
+    const struct type_record *type;
     struct block block;
+    *typed = (struct typed){0};
     int err = tx_find(access->tx, offset, &block);
     if (err == -EINVAL || (!err && block.kind != KIND_TYPED))
         return fail(EINVAL, "the field at %p is not in a typed object of the heap %s", field,
@@ -104,20 +106,9 @@ static int check_field(struct access *access, const void *field, bool weak, uint
     if (!pointer || pointer->offset != within || pointer->weak != weak)
         return fail(EINVAL, "type \"%s\" has no %s pointer at offset %zu", type_name(type),
                     weak ? "weak" : "strong", (size_t)within);
-    *target = pointer->target;
-    return 0;
-}
-
-/* Checks both ends of a new pointer. For NULL, `typed` is all zeros. */
-static int check_pointer(struct access *access, const void *field, bool weak, const void *target,
-                         struct typed *typed)
-{
-    uint32_t wanted;
-    *typed = (struct typed){0};
-    int err = check_field(access, field, weak, &wanted);
-    if (err || !target || (err = typed_at_address(access, target, typed)))
+    if (!target || (err = typed_at_address(access, target, typed)))
         return err;
-    return type_require(access, typed, wanted);
+    return type_require(access, typed, pointer->target);
 }
 
 /* ---- Pointers. Getting one proves its target sound, and looks into the field only on failure. */
@@ -126,10 +117,9 @@ static int get_strong(struct access *access, const nvh_strong *field, void **tar
 {
     nvh_strong value;
     struct typed typed;
-    uint32_t wanted;
     int err = nvh_tx_read(access->tx, &value, field, sizeof value);
     if (!err && value.offset && (err = typed_follow(access, value.offset, &typed)) == -EUCLEAN) {
-        int misuse = check_field(access, field, false, &wanted);
+        int misuse = check_pointer(access, field, false, NULL, &typed);
         return misuse ? misuse : err;
     }
     if (!err)
