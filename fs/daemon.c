@@ -226,6 +226,10 @@ static int serve(struct server *server, const struct daemon_plan *plan, const si
         }
         pthread_join(loop.thread, NULL);
 
+        /* A thread that is reading a request as the kernel unmounts gets this, and not ENODEV. */
+        if (loop.result == -ECONNABORTED)
+            loop.result = 0;
+
         /* An aborted connection ends the loop too, but leaves the mount, and writers midway. */
         atomic_stop(server, number == SIGNAL_LOOP_ENDED && loop.result == 0 &&
                                 device_of(AT_FDCWD, server->point) != server->device);

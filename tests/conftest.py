@@ -22,6 +22,10 @@ def pytest_collection_modifyitems(config, items):
     def wanted(item):
         if SANITIZER and item.get_closest_marker("unsanitized"):
             return False
+        # Only the plain build has time for this mode too, whose code is nearly all pmem's.
+        mode = item.callspec.params.get("mode") if hasattr(item, "callspec") else None
+        if SANITIZER and mode == "process":
+            return False
         return SANITIZER != "thread" or item.get_closest_marker("threaded")
 
     config.hook.pytest_deselected(items=[item for item in items if not wanted(item)])

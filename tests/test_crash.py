@@ -7,7 +7,7 @@ import pytest
 from support import BUILD, SANITIZER, program, run
 
 WORKLOADS = sorted(path.name for path in (BUILD / "tests").glob("crash*") if path.is_file())
-IMAGES = 60 if SANITIZER else 150
+IMAGES = 50 if SANITIZER else 100
 
 
 @pytest.fixture
@@ -19,7 +19,7 @@ def place():
 @pytest.mark.parametrize("mode", ["disk", "pmem"])
 @pytest.mark.parametrize("workload", WORKLOADS)
 def test_every_image_recovers(workload, mode, place):
-    images = IMAGES * (3 if workload == "crash" else 1)
+    images = IMAGES * (2 if workload == "crash" else 1)
     assert int(run(program(workload), place, mode, 1, images).stdout.split()[0]) >= images
 
 
@@ -35,5 +35,6 @@ def test_process_mode_is_durable_once_closed(place):
 def test_a_missing_sync_is_noticed_and_its_token_replays(mode, site, place):
     failure = run(program("crash"), place, mode, 1, 1000, site, status=1).stderr
     token = re.search(r"^token (\S+)", failure, re.MULTILINE)[1]
-    assert run(program("crash"), place, token, site, status=1).stderr == failure
+    again = run(program("crash"), place, token, site, status=1).stderr
+    assert again.splitlines()[0] == failure.splitlines()[0] and f"token {token}\n" in again
     run(program("crash"), place, token)

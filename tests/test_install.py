@@ -77,9 +77,9 @@ def test_program_builds_with_pkg_config_and_runs(prefix, heap_path, tmp_path, co
 
 
 def test_libraries_export_just_what_the_headers_declare(prefix):
-    headers = "".join(path.read_text() for path in (prefix / "include").iterdir())
+    headers = "".join(path.read_text() for path in (prefix / "include").rglob("*.h"))
     code = re.sub(r"/\*.*?\*/", "", headers, flags=re.DOTALL)
-    declared = set(re.findall(r"\b(nv[hm]_[a-z_]+)\(", code))
+    declared = set(re.findall(r"^NVH_API [^(]*\b(nv[hm]_[a-z_]+)\(", code, re.MULTILINE))
     for library, table in (("libnvheap.so", "--dynamic"), ("libnvheap.a", "--extern-only")):
         lines = run("nm", table, "--defined-only", find(prefix, library)).stdout
         assert set(re.findall(r"^\w+ [^A] (\w+)", lines, re.MULTILINE)) == declared

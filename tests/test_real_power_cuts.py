@@ -23,10 +23,19 @@ def frozen(pids):
         return all(task.read_text().rpartition(") ")[2][0] == "T"
                    for task in Path(f"/proc/{pid}/task").glob("*/stat"))
 
+    def stop(pid):
+        """A daemon that is invalidating waits for its own threads, and has to be tried again."""
+        os.kill(pid, signal.SIGSTOP)
+        for _ in range(200):
+            if stopped(pid):
+                return True
+            time.sleep(0.002)
+        os.kill(pid, signal.SIGCONT)
+        return False
+
     try:
         for pid in pids:
-            os.kill(pid, signal.SIGSTOP)
-            wait_until(lambda: stopped(pid), f"process {pid} to stop")
+            wait_until(lambda: stop(pid), f"process {pid} to stop")
         yield
     finally:
         for pid in pids:

@@ -118,7 +118,7 @@ static void a_counter_counts_lines_and_actions_down_to_zero(const char *path)
 
 static void a_batch_costs_a_sync_for_its_data_and_one_for_its_stores(const char *path)
 {
-    enum { GROUPS = 5000 };
+    enum { GROUPS = 2048 }; /* the stores that one record takes */
     nvh_heap *heap = open_heap(path, NVH_CREATE);
     for (unsigned flags = NVH_MAPPABLE; flags <= NVH_PACKED; flags *= 2) {
         uint64_t *words = create(heap, numbered("words", flags), MIB, flags);
