@@ -163,8 +163,8 @@ NVH_API void *nvh_base(const nvh_heap *heap);
 #include <nvheap/map.h>
 #include <nvheap/primitives.h>
 #include <nvheap/protect.h>
-#include <nvheap/tree.h>
 #include <nvheap/safe.h>
+#include <nvheap/tree.h>
 #include <nvheap/tx.h>
 
 #endif

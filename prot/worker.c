@@ -36,8 +36,11 @@ static bool should_be_closed(struct protector *protector, uint32_t number)
     uint64_t lines = page_at(protector, number)->lines;
     if (number < protector->window_pages)
         return lines == UINT64_MAX;
+
+    /* A chunk's first page may be about to get its header, and nothing will ask again then. */
     if (!lines &&
-        !(protector->metadata && view_is_metadata(protector->heap, offset + PAGE_BYTES - 1)))
+        !(protector->metadata &&
+          (offset % CHUNK_SIZE == 0 || view_is_metadata(protector->heap, offset + PAGE_BYTES - 1))))
         return false;
     for (uint64_t rest = ~lines; rest; rest &= rest - 1)
         if (view_is_data(protector->heap, offset + (uint64_t)__builtin_ctzll(rest) * LINE_SIZE))

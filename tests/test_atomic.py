@@ -107,12 +107,15 @@ def test_writer_that_never_maps_commits_when_it_closes(mount):
     assert path.read_bytes() == b"first\nseco"
 
 
-@pytest.mark.parametrize("ending", ["kill", "terminate"])
+@pytest.mark.parametrize("ending", ["kill", "terminate", "abort"])
 def test_writes_are_lost_whole_if_the_daemon_ends_first(mount, ending):
     path = create(mount, PAGE)
     with open(path, "wb", buffering=0) as file:
         file.write(b"x" * MIB)
-        getattr(mount.daemon, ending)()
+        if ending == "abort":  # this cuts the connection, and then finds the mount busy
+            run("umount", "-f", mount.path, status=None)
+        else:
+            getattr(mount.daemon, ending)()
         mount.daemon.wait(20)
         mount.daemon = None
         error_of(os.fsync, file.fileno())

@@ -17,7 +17,7 @@ def measure(setting: Setting) -> Iterator[Row]:
     def row(work: str, name: str, values: list[float], most: float | None = None) -> Row:
         return Row(work, name, [value / 1e3 for value in values], "µs", at_most_ratio=most)
 
-    count = setting.pick(1_000_000, 20_000)
+    count = setting.pick(300_000, 20_000)
     tree = setting.interleave({name: functools.partial(once, "protect", count, way)
                                for name, way in WAYS.items()})
     for name, values in tree["insert"].items():
