@@ -131,10 +131,11 @@ static int read_tally(nvh_tx *tx, void *argument)
 static pid_t start_worker(uint64_t worker, uint64_t seed)
 {
     pid_t child = fork_checked();
-    CHECK(child || prctl(PR_SET_PDEATHSIG, SIGKILL) == 0);
-    for (struct order order = {worker, seed}; !child; acknowledged[worker]++)
+    if (child)
+        return child;
+    CHECK_OK(prctl(PR_SET_PDEATHSIG, SIGKILL));
+    for (struct order order = {worker, seed};; acknowledged[worker]++)
         do_business(&order);
-    return child;
 }
 
 /* The commit that it was in may have happened. None that it was told of may be missing. */

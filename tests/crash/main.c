@@ -47,7 +47,7 @@ static _Thread_local bool doomed;
 
 /* ---- Time and chance, which the linker routes here so that a token replays exactly */
 
-static uint64_t milliseconds;
+static uint64_t elapsed; /* milliseconds */
 
 int __wrap_clock_gettime(clockid_t clock, struct timespec *time);
 ssize_t __wrap_getrandom(void *bytes, size_t length, unsigned flags);
@@ -55,8 +55,7 @@ ssize_t __wrap_getrandom(void *bytes, size_t length, unsigned flags);
 int __wrap_clock_gettime(clockid_t clock, struct timespec *time)
 {
     (void)clock;
-    *time = (struct timespec){1000000 + (time_t)(milliseconds / 1000),
-                              (long)(milliseconds % 1000) * 1000000};
+    *time = (struct timespec){1000000 + (time_t)(elapsed / 1000), (long)(elapsed % 1000) * 1000000};
     return 0;
 }
 
@@ -69,9 +68,9 @@ ssize_t __wrap_getrandom(void *bytes, size_t length, unsigned flags)
     return (ssize_t)length;
 }
 
-void rig_pass_time(unsigned more)
+void rig_pass_time(unsigned milliseconds)
 {
-    milliseconds += more;
+    elapsed += milliseconds;
 }
 
 /* ---- Judging an image */
@@ -95,10 +94,11 @@ void __wrap__exit(int status)
     __real__exit(status);
 }
 
+/* Printing is not safe here, but the process is lost anyway. The fault then happens again. */
 static void on_fault(int number)
 {
-    print_token(); /* NOLINT(bugprone-signal-handler,cert-sig30-c): the process is lost anyway */
-    signal(number, SIG_DFL);
+    (void)number;
+    print_token();
 }
 
 static void check_clean(const char *path)
@@ -262,7 +262,7 @@ static void run_seed(void)
     CHECK(nftw(paths[0], remove_one, 8, FTW_DEPTH | FTW_PHYS) == 0 || errno == ENOENT);
     now.point = 0;
     last_omission = -POINTS_AFTER_OMISSION;
-    milliseconds = 0;
+    elapsed = 0;
     media[0] = medium_create(paths[0], strcmp(now.mode, "pmem") == 0);
     workload_run(paths[0], now.seed, OPERATIONS);
     medium_destroy(media[0]);
@@ -305,7 +305,8 @@ int main(int argc, char **argv)
         CHECK(snprintf(paths[i], PATH_MAX, "%s/level%u", root, i) < PATH_MAX);
     CHECK_OK(setenv("NVHEAP_DURABILITY", now.mode, 1));
     CHECK_OK(setenv("NVHEAP_ADDRESS_SPACE", "1", 1));
-    CHECK(signal(SIGSEGV, on_fault) != SIG_ERR && signal(SIGBUS, on_fault) != SIG_ERR);
+    const struct sigaction once = {.sa_handler = on_fault, .sa_flags = SA_RESETHAND};
+    CHECK(!sigaction(SIGSEGV, &once, NULL) && !sigaction(SIGBUS, &once, NULL));
     media_observer = observe;
 
     uint64_t first = now.seed;

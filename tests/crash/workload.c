@@ -477,7 +477,7 @@ static const struct operation {
     const char *name;
     void (*run)(void);
     unsigned weight;
-} operations[] = {
+} mix[] = {
     {"create", library_create, 4}, {"remove", library_remove, 2},
     {"store", library_store, 4},   {"activate", block_activate, 8},
     {"free", block_free, 6},       {"store-block", block_store, 3},
@@ -505,27 +505,27 @@ static void set_up(void)
     model_acknowledge();
 }
 
-void workload_run(const char *path, uint64_t seed, unsigned count)
+void workload_run(const char *path, uint64_t seed, unsigned operations)
 {
     heap_directory_path = path;
     dice = seed;
     model_reset();
 
     /* Each seed leaves some operations out, so that their checkpoints hide nothing. */
-    unsigned weights[COUNT_OF(operations)];
+    unsigned weights[COUNT_OF(mix)];
     unsigned total = 0;
-    for (size_t i = 0; i < COUNT_OF(operations); i++)
-        total += weights[i] = roll(4) ? operations[i].weight : 0;
+    for (size_t i = 0; i < COUNT_OF(mix); i++)
+        total += weights[i] = roll(4) ? mix[i].weight : 0;
     CHECK(total);
     huge_one_in = roll(4) ? 40 : 3;
 
     set_up();
-    while (count--) {
+    while (operations--) {
         size_t i = 0;
         for (uint64_t pick = roll(total); pick >= weights[i]; i++)
             pick -= weights[i];
-        workload_operation = operations[i].name;
-        operations[i].run();
+        workload_operation = mix[i].name;
+        mix[i].run();
         rig_crash_point(false);
         rig_pass_time((unsigned)roll(60));
     }
