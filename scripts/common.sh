@@ -6,6 +6,7 @@ BENCH_PACKAGES=(python3 libpmemobj-dev liblmdb-dev libdb-dev strace e2fsprogs mo
 TEST_PACKAGES=(g++ make python3-pytest python3-pytest-timeout python3-pytest-xdist
     python3-hypothesis python3-numpy attr rsync fio stress-ng clang libclang-rt-dev xz-utils time
     "${BENCH_PACKAGES[@]}")
+LINT_PACKAGES=(clang-format clang-tidy flake8 mypy shellcheck git)
 
 as_root() {
     if [ "$(id -u)" -eq 0 ]; then "$@"; else sudo "$@"; fi

@@ -201,7 +201,7 @@ int nvh_tx_write(nvh_tx *tx, void *dst, const void *src, size_t len)
 
 int nvh_tx_alloc(nvh_tx *tx, size_t size, void **block)
 {
-    uint64_t offset;
+    uint64_t offset = 0;
     int err = block ? tx_allocate(tx, KIND_ANONYMOUS, size, true, &offset, NULL)
                     : tx_fail(tx, null_argument(__func__));
     if (!err && block)

@@ -26,11 +26,13 @@ void snapshot_begin(struct transaction *tx)
 
 static int remember(struct transaction *tx, uint64_t first, uint64_t count)
 {
-    struct line_range *last = tx->reads.count ? &tx->reads.items[tx->reads.count - 1] : NULL;
-    if (last && first - last->first <= last->count) {
-        if (first + count > last->first + last->count)
-            last->count = first + count - last->first;
-        return 0;
+    if (tx->reads.count) {
+        struct line_range *last = &tx->reads.items[tx->reads.count - 1];
+        if (first - last->first <= last->count) {
+            if (first + count > last->first + last->count)
+                last->count = first + count - last->first;
+            return 0;
+        }
     }
     int err = LIST_RESERVE(tx->reads);
     if (err)

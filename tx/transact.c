@@ -173,8 +173,8 @@ static void run_hooks(struct transaction *tx, bool committed)
     nvh_heap *handle = tx->handle;
     struct end_hook *hooks = tx->hooks.items;
     size_t count = tx->hooks.count;
-    char message[ERROR_MESSAGE_SIZE] = "";
-    strncat(message, error_message(), sizeof message - 1);
+    char message[ERROR_MESSAGE_SIZE];
+    memcpy(message, error_message(), strlen(error_message()) + 1);
     memset(&tx->hooks, 0, sizeof tx->hooks);
     for (size_t i = 0; i < count; i++)
         hooks[i].run(handle, hooks[i].argument, committed);

@@ -22,18 +22,23 @@ static uint32_t *slot_for(const struct write_set *writes, uint64_t number)
     return &writes->table[slot];
 }
 
-struct line *writes_find(const struct write_set *writes, uint64_t number)
+/* The line's index + 1, or 0. */
+static uint32_t find_index(const struct write_set *writes, uint64_t number)
 {
     if (!(writes->summary >> number % 64 & 1))
-        return NULL;
-    if (writes->table) {
-        uint32_t index = *slot_for(writes, number);
-        return index ? &writes->lines.items[index - 1] : NULL;
-    }
-    for (size_t i = 0; i < writes->lines.count; i++)
+        return 0;
+    if (writes->table)
+        return *slot_for(writes, number);
+    for (uint32_t i = 0; i < writes->lines.count; i++)
         if (line_number(&writes->lines.items[i]) == number)
-            return &writes->lines.items[i];
-    return NULL;
+            return i + 1;
+    return 0;
+}
+
+struct line *writes_find(const struct write_set *writes, uint64_t number)
+{
+    uint32_t index = find_index(writes, number);
+    return index ? &writes->lines.items[index - 1] : NULL;
 }
 
 static int grow_table(struct write_set *writes)
@@ -52,9 +57,11 @@ static int grow_table(struct write_set *writes)
 
 int writes_line(struct write_set *writes, uint64_t number, struct line **line)
 {
-    *line = writes_find(writes, number);
-    if (*line)
+    const uint32_t found = find_index(writes, number);
+    if (found) {
+        *line = &writes->lines.items[found - 1];
         return 0;
+    }
     size_t count = writes->lines.count;
     if (count == NVH_TX_BYTES_MAX / LINE_SIZE)
         return fail(E2BIG, "a transaction can write at most %zu GiB",
