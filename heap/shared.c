@@ -53,7 +53,9 @@ void shared_close(struct heap *heap)
 /* The space is reserved, or a store to it could end in SIGBUS on a full disk. */
 int shared_grow(struct heap *heap, uint32_t chunks)
 {
-    errno = posix_fallocate(heap->shared_file, 0, (off_t)shared_size(chunks));
+    off_t size = (off_t)shared_size(chunks);
+    off_t start = heap->alone ? size - 1 : 0; /* memory of our own needs only its length */
+    errno = posix_fallocate(heap->shared_file, start, size - start);
     return errno ? fail_errno("cannot reserve space for the heap's shared state") : 0;
 }
 

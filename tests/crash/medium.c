@@ -3,11 +3,13 @@
 
 #include <dirent.h>
 #include <limits.h>
+#include <sys/mman.h>
 
 #include "heap/shared.h"
 #include "tests/c/heap_support.h"
 
 #define SECTOR 512U
+#define FILE_LIMIT (256 * MIB)
 #define MARKER (MEDIA_FILE_SYSTEM - 1)
 
 /* What a unit held at one time since it was last durable. */
@@ -21,7 +23,8 @@ struct file {
     bool exists, durably_exists;
     uint64_t size, durable_size, capacity;
     char *seen, *durable;
-    struct version *versions; /* oldest first */
+    bool used[FILE_LIMIT / BLOCK_SIZE]; /* pages that have been other than zeros */
+    struct version *versions;           /* oldest first */
     char *version_bytes;
     size_t version_count, version_capacity;
 };
@@ -41,14 +44,13 @@ static void *resized(void *memory, size_t size)
     return memory;
 }
 
-/* Room for a file's bytes, good until the next call. */
-static char *buffer(int which, size_t size)
+/* Room for any file's bytes. Only the pages that are stored to cost anything. */
+static char *map_zeros(void)
 {
-    static char *buffers[2];
-    static size_t sizes[2];
-    if (size >= sizes[which])
-        buffers[which] = resized(buffers[which], sizes[which] = size + 1);
-    return buffers[which];
+    void *bytes = mmap(NULL, FILE_LIMIT, PROT_READ | PROT_WRITE,
+                       MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+    CHECK(bytes != MAP_FAILED);
+    return bytes;
 }
 
 static bool is_backing(const struct file *file)
@@ -74,7 +76,8 @@ static struct file *file_for(struct medium *medium, uint64_t id)
         if (medium->files[i].id == id)
             return &medium->files[i];
     medium->files = resized(medium->files, ++medium->file_count * sizeof *medium->files);
-    medium->files[medium->file_count - 1] = (struct file){.id = id};
+    medium->files[medium->file_count - 1] =
+        (struct file){.id = id, .seen = map_zeros(), .durable = map_zeros()};
     return &medium->files[medium->file_count - 1];
 }
 
@@ -107,15 +110,26 @@ static void add_version(const struct medium *medium, struct file *file, uint64_t
 
 static void set_size(struct file *file, uint64_t size)
 {
-    uint64_t capacity = round_up(size, BLOCK_SIZE);
-    if (capacity > file->capacity) {
-        file->seen = resized(file->seen, capacity);
-        file->durable = resized(file->durable, capacity);
-        memset(file->seen + file->capacity, 0, capacity - file->capacity);
-        memset(file->durable + file->capacity, 0, capacity - file->capacity);
-        file->capacity = capacity;
-    }
+    CHECK(size <= FILE_LIMIT);
+    if (size > file->capacity)
+        file->capacity = round_up(size, BLOCK_SIZE);
     file->size = size;
+}
+
+static void sample_page(struct medium *medium, struct file *file, uint64_t at, const char *now,
+                        uint64_t count)
+{
+    static const char zeros[BLOCK_SIZE];
+    if (memcmp(now, file->used[at / BLOCK_SIZE] ? file->seen + at : zeros, count) == 0)
+        return;
+    file->used[at / BLOCK_SIZE] = true;
+    for (uint64_t i = 0; i < count; i += medium->unit) {
+        uint64_t piece = count - i < medium->unit ? count - i : medium->unit;
+        if (memcmp(now + i, file->seen + at + i, piece) != 0) {
+            memcpy(file->seen + at + i, now + i, piece);
+            add_version(medium, file, at + i);
+        }
+    }
 }
 
 /* The file is opened anew each time, since holding it would make it look in use. */
@@ -140,15 +154,9 @@ static void sample_range(struct medium *medium, struct file *file, uint64_t offs
         char now[16 * BLOCK_SIZE];
         uint64_t count = end - at < sizeof now ? end - at : sizeof now;
         CHECK_EQ(pread(fd, now, count, (off_t)at), count);
-        if (memcmp(now, file->seen + at, count) == 0)
-            continue;
-        for (uint64_t i = 0; i < count; i += medium->unit) {
-            uint64_t piece = count - i < medium->unit ? count - i : medium->unit;
-            if (memcmp(now + i, file->seen + at + i, piece) != 0) {
-                memcpy(file->seen + at + i, now + i, piece);
-                add_version(medium, file, at + i);
-            }
-        }
+        for (uint64_t i = 0; i < count; i += BLOCK_SIZE)
+            sample_page(medium, file, at + i, now + i,
+                        count - i < BLOCK_SIZE ? count - i : BLOCK_SIZE);
     }
     CHECK_OK(close(fd));
 }
@@ -260,8 +268,8 @@ struct medium *medium_create(const char *directory, bool pmem)
 void medium_destroy(struct medium *medium)
 {
     for (struct file *file = medium->files; file < medium->files + medium->file_count; file++) {
-        free(file->seen);
-        free(file->durable);
+        CHECK_OK(munmap(file->seen, FILE_LIMIT));
+        CHECK_OK(munmap(file->durable, FILE_LIMIT));
         free(file->versions);
         free(file->version_bytes);
     }
@@ -281,17 +289,24 @@ static bool keeps(struct dice *dice)
     return next_random(&dice->state) % 16 < dice->keep;
 }
 
-/* Writes only the pages that differ, since the last image is much like the next. */
-static void replace_file(const char *path, const char *bytes, uint64_t size)
+/* The length of the stretch of pages from `at` that are all used, or all not. */
+static uint64_t stretch_at(const struct file *file, uint64_t at, uint64_t size)
 {
-    int fd = open(path, O_RDWR | O_CREAT, 0600);
+    uint64_t end = at;
+    while (end < size && file->used[end / BLOCK_SIZE] == file->used[at / BLOCK_SIZE])
+        end += BLOCK_SIZE;
+    return (end < size ? end : size) - at;
+}
+
+/* Pages that were never anything but zeros become holes, as if their reservation was lost too. */
+static void write_image(const struct file *file, const char *path, const char *bytes, uint64_t size)
+{
+    int fd = open(path, O_RDWR | O_CREAT | O_TRUNC, 0600);
     CHECK(fd >= 0);
     CHECK_OK(ftruncate(fd, (off_t)size));
-    char *old = buffer(1, size);
-    CHECK_EQ(pread(fd, old, size, 0), size);
-    for (uint64_t at = 0; at < size; at += BLOCK_SIZE) {
-        uint64_t count = size - at < BLOCK_SIZE ? size - at : BLOCK_SIZE;
-        if (memcmp(old + at, bytes + at, count) != 0)
+    for (uint64_t at = 0, count; at < size; at += count) {
+        count = stretch_at(file, at, size);
+        if (file->used[at / BLOCK_SIZE])
             CHECK_EQ(pwrite(fd, bytes + at, count, (off_t)at), count);
     }
     CHECK_OK(close(fd));
@@ -301,9 +316,12 @@ static void replace_file(const char *path, const char *bytes, uint64_t size)
 static void crash_file(const struct medium *medium, const struct file *file, const char *path,
                        struct dice *dice)
 {
-    char *bytes = buffer(0, file->capacity);
-    if (file->capacity)
-        memcpy(bytes, file->durable, file->capacity);
+    static char *bytes;
+    if (!bytes)
+        bytes = map_zeros();
+    for (uint64_t at = 0; at < file->capacity; at += BLOCK_SIZE)
+        if (file->used[at / BLOCK_SIZE])
+            memcpy(bytes + at, file->durable + at, BLOCK_SIZE);
     for (size_t i = 0; i < file->version_count; i++) {
         bool tears = medium->unit == LINE_SIZE && next_random(&dice->state) % 4 == 0;
         uint64_t step = tears ? sizeof(uint64_t) : medium->unit;
@@ -312,7 +330,7 @@ static void crash_file(const struct medium *medium, const struct file *file, con
                 memcpy(bytes + file->versions[i].offset + at,
                        file->version_bytes + i * medium->unit + at, step);
     }
-    replace_file(path, bytes, keeps(dice) ? file->size : file->durable_size);
+    write_image(file, path, bytes, keeps(dice) ? file->size : file->durable_size);
 }
 
 static void remove_if_there(const char *path)
