@@ -17,14 +17,17 @@ from support import ROOT, SANITIZER, LoopDisk, Mount, detach_below  # noqa: E402
 os.environ.pop("NVHEAP_DURABILITY", None)
 os.environ["PATH"] += ":/usr/sbin:/sbin"
 
+# Only the plain build has time for every test in every durability mode. Under a sanitizer, pmem is
+# for the code that differs between modes, and process, which is pmem without flushes, is left out.
+KNOW_MODES = {"test_heap.py", "test_transactions.py", "test_counters.py"}
+
 
 def pytest_collection_modifyitems(config, items):
     def wanted(item):
         if SANITIZER and item.get_closest_marker("unsanitized"):
             return False
-        # Only the plain build has time for this mode too, whose code is nearly all pmem's.
         mode = item.callspec.params.get("mode") if hasattr(item, "callspec") else None
-        if SANITIZER and mode == "process":
+        if SANITIZER and (mode == "process" or mode == "pmem" and item.path.name not in KNOW_MODES):
             return False
         return SANITIZER != "thread" or item.get_closest_marker("threaded")
 

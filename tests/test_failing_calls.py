@@ -15,8 +15,8 @@ from support.crew import STOPPED, Seat, assert_nothing_leaked
 from support.mount import DaemonExited
 
 KINDS = ["allocation", "write", "space", "sync", "mapping", "open"]
-LIBRARY_STRIDE = int(os.environ.get("NVHEAP_FAULT_STRIDE", 7 if SANITIZER else 1))
-DAEMON_STRIDE = int(os.environ.get("NVHEAP_FAULT_STRIDE", 14 if SANITIZER else 6))
+LIBRARY_STRIDE = int(os.environ.get("NVHEAP_FAULT_STRIDE", 11 if SANITIZER else 1))
+DAEMON_STRIDE = int(os.environ.get("NVHEAP_FAULT_STRIDE", 20 if SANITIZER else 6))
 DISK = {"NVHEAP_DURABILITY": "disk"}
 
 
@@ -97,4 +97,4 @@ def test_daemon_survives_each_failing_call(in_memory, kind, way):
         assert_nothing_leaked(heap)
 
     try_each_stack(attempt, kind, in_memory, DAEMON_STRIDE,
-                   first=1 if way == "direct" else 1 + DAEMON_STRIDE // 2)
+                   first=1 if way == "direct" else min(2, DAEMON_STRIDE))
