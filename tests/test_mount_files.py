@@ -95,6 +95,22 @@ def test_gaps_and_regrown_bytes_read_as_zeros(mount):
         assert (mount / str(access)).read_bytes() == b"x" * 10 + bytes(199_990) + b"end"
 
 
+@pytest.mark.unsanitized
+def test_an_object_of_20_gib_works_if_there_is_room(make_mount):
+    mount = make_mount()
+    disk = os.statvfs(mount.heap)
+    result = run("truncate", "-s", "20G", mount / "large", status=None)
+    if result.returncode:
+        assert disk.f_bavail * disk.f_frsize < 25 << 30 and "No space left" in result.stderr
+    else:
+        assert (mount / "large").stat().st_blocks * 512 >= 20 << 30
+        with mapped(mount / "large") as mapping:
+            mapping[-4:] = b"last"
+        with opened(mount / "large", os.O_RDONLY) as fd:
+            assert os.pread(fd, 4, (20 << 30) - 4) == b"last"
+    os.unlink(mount / "large")
+
+
 def test_sizing_reserves_space_unless_the_mount_is_sparse(mount):
     run("truncate", "-s", "32M", mount / "reserved")
     assert (mount / "reserved").stat().st_blocks * 512 >= 32 * MIB

@@ -21,7 +21,7 @@
 
 #define OPERATIONS 60
 #define IMAGES_PER_POINT 3
-#define POINTS_AFTER_OMISSION 3
+#define POINTS_AFTER_OMISSION 5
 #define MOST_WORKLOADS_WITH_OMISSION 200
 #define RECOVERY_ONE_IN 12 /* images whose recovery is crashed too */
 
