@@ -195,13 +195,14 @@ static int prepare_file(struct stage *stage)
     return err;
 }
 
-/* All that can run out of space. */
+/* All that can run out of space. A crash can leave the file longer than the size that counts, old
+ * or new, and only a journal has recovery cut it. So one is used if the excess could be large. */
 static int prepare(struct stage *stage)
 {
-    uint64_t old = stage->committed_size;
+    uint64_t longest = stage->length > stage->size ? stage->length : stage->size;
     int err = stage_fill_gap(stage);
     if (!err &&
-        (stage->holder || stage->size > old + STAGE_BYTES || stage->size + STAGE_BYTES < old))
+        (stage->holder || longest > smaller(stage->committed_size, stage->size) + STAGE_BYTES))
         err = stage_spill(stage);
     if (!err)
         err = prepare_file(stage);

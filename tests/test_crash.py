@@ -23,6 +23,10 @@ def test_every_image_recovers(workload, mode, place):
     assert int(run(program(workload), place, mode, 1, images).stdout.split()[0]) >= images
 
 
+def test_a_commit_that_reserves_and_then_shrinks_leaves_little_behind(place):
+    run(program("crash_atomic"), place, "disk", 208900, 80)
+
+
 def test_process_mode_is_durable_once_closed(place):
     assert int(run(program("crash"), place, "process", 1, 12).stdout.split()[0]) >= 12
 
