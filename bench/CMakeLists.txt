@@ -1,21 +1,60 @@
 # The benchmarks' timed programs. bench/run.py runs them.
 
+enable_language(CXX)
 set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/bench)
 pkg_check_modules(PMEMOBJ REQUIRED IMPORTED_TARGET libpmemobj)
 pkg_check_modules(LMDB REQUIRED IMPORTED_TARGET lmdb)
 
-function(add_benchmark name)
-    add_executable(bench_${name} c/${name}.c c/bench.c)
+add_library(bench_common STATIC c/bench.c c/step.c c/workers.c)
+target_link_libraries(bench_common PUBLIC Threads::Threads)
+
+function(add_program name source)
+    add_executable(bench_${name} c/${source}.c)
     set_target_properties(bench_${name} PROPERTIES OUTPUT_NAME ${name})
-    target_link_libraries(bench_${name} PRIVATE ${ARGN})
+    target_link_libraries(bench_${name} PRIVATE ${ARGN} bench_common)
 endfunction()
 
-add_benchmark(link_nvheap nvheap_shared)
-add_benchmark(link_pmemobj PkgConfig::PMEMOBJ)
-add_benchmark(link_lmdb PkgConfig::LMDB)
+function(add_benchmark name)
+    add_program(${name} ${name} ${ARGN})
+endfunction()
+
+function(add_store name source)
+    add_library(store_${name} STATIC c/${source})
+    target_link_libraries(store_${name} PUBLIC ${ARGN} bench_common)
+endfunction()
+
+# The program WORK_STORE for each of the stores.
+function(add_work work)
+    foreach(store ${ARGN})
+        add_program(${work}_${store} ${work} store_${store})
+    endforeach()
+endfunction()
+
+add_store(nvheap store_nvheap.c nvheap_shared)
+add_store(pmemobj store_pmemobj.c PkgConfig::PMEMOBJ)
+add_store(lmdb store_lmdb.c PkgConfig::LMDB)
+add_store(glibc store_glibc.c)
+add_store(boost store_boost.cpp)
+# The tree's warnings are C's, and Boost compiles much faster without debugging information.
+set_target_properties(store_boost PROPERTIES CXX_STANDARD 17 COMPILE_OPTIONS "-Wall;-g0")
+
+add_work(link nvheap pmemobj lmdb)
+add_work(churn nvheap pmemobj glibc boost)
 add_benchmark(link_floor)
+
 add_benchmark(transact_nvheap nvheap_shared)
 add_benchmark(transact_pmemobj PkgConfig::PMEMOBJ)
+add_benchmark(transact_lmdb PkgConfig::LMDB)
+foreach(store nvheap pmemobj lmdb)
+    target_sources(bench_transact_${store} PRIVATE c/transfers.c)
+endforeach()
+
+add_benchmark(reopen_nvheap nvheap_shared)
+add_benchmark(reopen_pmemobj PkgConfig::PMEMOBJ)
+foreach(store nvheap pmemobj)
+    target_sources(bench_reopen_${store} PRIVATE c/reopen.c)
+endforeach()
+
 add_benchmark(lookup nvheap_shared)
 add_benchmark(mapping)
 add_benchmark(pointers nvheap_shared)

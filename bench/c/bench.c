@@ -5,6 +5,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -25,7 +26,43 @@ uint64_t bench_count(int argc, char **argv)
     return count;
 }
 
-static double nanoseconds(void)
+uint64_t bench_option(const char *name, uint64_t otherwise)
+{
+    const char *text = getenv(name);
+    if (!text)
+        return otherwise;
+    char *end;
+    uint64_t value = strtoull(text, &end, 10);
+    REQUIRE(*text && !*end);
+    return value;
+}
+
+void bench_report(const char *name, double value)
+{
+    REQUIRE(printf("%s %f\n", name, value) > 0 && fflush(stdout) == 0);
+}
+
+static int compare_doubles(const void *first, const void *second)
+{
+    double left = *(const double *)first, right = *(const double *)second;
+    return (left > right) - (left < right);
+}
+
+double bench_percentile(double *values, uint64_t count, unsigned percent)
+{
+    qsort(values, count, sizeof *values, compare_doubles);
+    return values[(count * percent + 99) / 100 - 1];
+}
+
+void *bench_shared(size_t size)
+{
+    void *memory =
+        mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS | MAP_POPULATE, -1, 0);
+    REQUIRE(memory != MAP_FAILED);
+    return memory;
+}
+
+double bench_nanoseconds(void)
 {
     struct timespec now;
     REQUIRE(clock_gettime(CLOCK_MONOTONIC, &now) == 0);
@@ -43,14 +80,14 @@ void phase_begin(const char *name)
 {
     phase = name;
     mark(name);
-    started = nanoseconds();
+    started = bench_nanoseconds();
 }
 
 void phase_end(uint64_t operations)
 {
-    double elapsed = nanoseconds() - started;
+    double elapsed = bench_nanoseconds() - started;
     mark("");
-    printf("%s %f\n", phase, elapsed / (double)operations);
+    bench_report(phase, elapsed / (double)operations);
 }
 
 void payload_fill(void *payload, uint64_t number)

@@ -1,9 +1,30 @@
-/* Small durable transactions. */
+/* Banks on nvheap, each a named object. */
 #include <nvheap.h>
+#include <stdio.h>
+#include <string.h>
 
 #include "bench/c/transfers.h"
 
-static struct account *accounts;
+static nvh_heap *heap;
+static struct account *tables[WORKERS_MAX];
+
+void banks_create(const char *path, unsigned banks, uint64_t accounts)
+{
+    size_t size = accounts * sizeof(struct account);
+    REQUIRE(nvh_open(path, NVH_CREATE, &heap) == 0);
+    for (unsigned bank = 0; bank < banks; bank++) {
+        char name[32];
+        snprintf(name, sizeof name, "bank-%u", bank);
+        REQUIRE(nvh_create(heap, name, size, NVH_PACKED, (void **)&tables[bank]) == 0);
+        memset(tables[bank], 0, size);
+        REQUIRE(nvh_persist(heap, tables[bank], size) == 0);
+    }
+}
+
+void banks_close(void)
+{
+    REQUIRE(nvh_close(heap) == 0);
+}
 
 static int add(nvh_tx *tx, struct account *account, int64_t amount)
 {
@@ -15,25 +36,20 @@ static int add(nvh_tx *tx, struct account *account, int64_t amount)
     return nvh_tx_write(tx, &account->balance, &balance, sizeof balance);
 }
 
-static int transfer(nvh_tx *tx, void *number)
+static int transfer(nvh_tx *tx, void *argument)
 {
-    int err = add(tx, &accounts[payer(*(uint64_t *)number)], -1);
-    return err ? err : add(tx, &accounts[payee(*(uint64_t *)number)], 1);
+    struct account **parties = argument;
+    int err = add(tx, parties[0], -1);
+    return err ? err : add(tx, parties[1], 1);
 }
 
-int main(int argc, char **argv)
+void bank_transfer(unsigned bank, uint64_t payer, uint64_t payee)
 {
-    uint64_t count = bench_count(argc, argv);
-    nvh_heap *heap;
-    REQUIRE(nvh_open(argv[1], NVH_CREATE, &heap) == 0);
-    REQUIRE(nvh_create(heap, "accounts", ACCOUNTS * sizeof *accounts, NVH_PACKED,
-                       (void **)&accounts) == 0);
+    struct account *parties[] = {&tables[bank][payer], &tables[bank][payee]};
+    REQUIRE(nvh_transact(heap, transfer, parties) == 0);
+}
 
-    phase_begin("transact");
-    for (uint64_t i = 0; i < count; i++)
-        REQUIRE(nvh_transact(heap, transfer, &i) == 0);
-    phase_end(count);
-    check_transfers(accounts, count);
-    REQUIRE(nvh_close(heap) == 0);
-    return 0;
+int64_t bank_balance(unsigned bank, uint64_t account)
+{
+    return tables[bank][account].balance;
 }

@@ -1,7 +1,24 @@
-/* The work of transact_nvheap with libpmemobj. It takes no lock, so it has no isolation. */
-#include <libpmemobj.h>
-
+/* Banks on libpmemobj. It takes no lock, so it has no isolation. */
+#include "bench/c/pool.h"
 #include "bench/c/transfers.h"
+
+static PMEMobjpool *pool;
+static struct account *tables[WORKERS_MAX];
+
+void banks_create(const char *path, unsigned banks, uint64_t accounts)
+{
+    size_t size = banks * accounts * sizeof(struct account);
+    pool = pool_create(path, size);
+    struct account *all = pmemobj_direct(pmemobj_root(pool, size));
+    REQUIRE(all);
+    for (unsigned bank = 0; bank < banks; bank++)
+        tables[bank] = all + bank * accounts;
+}
+
+void banks_close(void)
+{
+    pmemobj_close(pool);
+}
 
 static void add(struct account *account, int64_t amount)
 {
@@ -9,24 +26,16 @@ static void add(struct account *account, int64_t amount)
     account->balance += amount;
 }
 
-int main(int argc, char **argv)
+void bank_transfer(unsigned bank, uint64_t payer, uint64_t payee)
 {
-    uint64_t count = bench_count(argc, argv);
-    PMEMobjpool *pool = pmemobj_create(argv[1], "bench", 64U << 20, 0600);
-    REQUIRE(pool);
-    struct account *accounts = pmemobj_direct(pmemobj_root(pool, ACCOUNTS * sizeof *accounts));
-    REQUIRE(accounts);
+    REQUIRE(pmemobj_tx_begin(pool, NULL, TX_PARAM_NONE) == 0);
+    add(&tables[bank][payer], -1);
+    add(&tables[bank][payee], 1);
+    pmemobj_tx_commit();
+    REQUIRE(pmemobj_tx_end() == 0);
+}
 
-    phase_begin("transact");
-    for (uint64_t i = 0; i < count; i++) {
-        REQUIRE(pmemobj_tx_begin(pool, NULL, TX_PARAM_NONE) == 0);
-        add(&accounts[payer(i)], -1);
-        add(&accounts[payee(i)], 1);
-        pmemobj_tx_commit();
-        REQUIRE(pmemobj_tx_end() == 0);
-    }
-    phase_end(count);
-    check_transfers(accounts, count);
-    pmemobj_close(pool);
-    return 0;
+int64_t bank_balance(unsigned bank, uint64_t account)
+{
+    return tables[bank][account].balance;
 }
