@@ -28,13 +28,32 @@
 #define SIGNAL_WAKE SIGUSR1
 #define SIGNAL_LOOP_ENDED SIGUSR2
 
+/* From libfuse 3.17 on there are two sets of flags, and INIT may be refused if both were changed.
+ */
+static void want(struct fuse_conn_info *connection, unsigned feature, bool wanted)
+{
+#ifdef FUSE_CAP_PASSTHROUGH
+    if (wanted)
+        fuse_set_feature_flag(connection, feature);
+    else
+        fuse_unset_feature_flag(connection, feature);
+#else
+    if (wanted)
+        connection->want |= connection->capable & feature;
+    else
+        connection->want &= ~feature;
+#endif
+}
+
 static void on_init(void *server, struct fuse_conn_info *connection)
 {
     /* The kernel truncates with a request of its own, and its cache is dropped only on demand. */
-    connection->want &=
-        ~(unsigned)(FUSE_CAP_ATOMIC_O_TRUNC | FUSE_CAP_HANDLE_KILLPRIV | FUSE_CAP_AUTO_INVAL_DATA |
-                    FUSE_CAP_SPLICE_READ | FUSE_CAP_SPLICE_WRITE | FUSE_CAP_SPLICE_MOVE);
-    connection->want |= connection->capable & (FUSE_CAP_IOCTL_DIR | FUSE_CAP_CACHE_SYMLINKS);
+    want(connection,
+         FUSE_CAP_ATOMIC_O_TRUNC | FUSE_CAP_HANDLE_KILLPRIV | FUSE_CAP_AUTO_INVAL_DATA |
+             FUSE_CAP_SPLICE_READ | FUSE_CAP_SPLICE_WRITE | FUSE_CAP_SPLICE_MOVE,
+         false);
+    want(connection, FUSE_CAP_IOCTL_DIR, true);
+    want(connection, FUSE_CAP_CACHE_SYMLINKS, true);
     direct_negotiate(server, connection);
 }
 
