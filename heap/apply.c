@@ -117,6 +117,8 @@ int record_apply(struct heap *heap, const struct log_record *record)
         if (err)
             return media_stop(&heap->media, err);
     }
+    if (tracked(heap))
+        track_record(heap, record);
     return 0;
 }
 

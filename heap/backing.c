@@ -90,11 +90,17 @@ int heap_file_discard(struct heap *heap, uint64_t file)
     return err;
 }
 
+/* This and the next two mark for a snapshot beforehand too, as we may die in the system call. */
 int heap_file_write(struct heap *heap, uint64_t file, int fd, const void *bytes, size_t length,
                     uint64_t offset)
 {
     int err = heap_enter_to_write(heap);
-    return err ? err : media_write(&heap->media, file, fd, bytes, length, offset);
+    if (err)
+        return err;
+    track_change(heap, file, offset, length);
+    err = media_write(&heap->media, file, fd, bytes, length, offset);
+    track_change(heap, file, offset, length);
+    return err;
 }
 
 int heap_file_resize(struct heap *heap, uint64_t file, int fd, uint64_t size, bool reserve)
@@ -117,14 +123,22 @@ int heap_file_resize(struct heap *heap, uint64_t file, int fd, uint64_t size, bo
             return err;
         }
     }
-    return media_resize(&heap->media, file, fd, size);
+    track_change(heap, file, size, size < old ? old - size : 0);
+    err = media_resize(&heap->media, file, fd, size);
+    track_change(heap, file, size, size < old ? old - size : 0);
+    return err;
 }
 
 int heap_file_allocate(struct heap *heap, uint64_t file, int fd, int mode, uint64_t offset,
                        uint64_t length)
 {
     int err = heap_enter_to_write(heap);
-    return err ? err : media_allocate(&heap->media, file, fd, mode, offset, length);
+    if (err)
+        return err;
+    track_change(heap, file, offset, length);
+    err = media_allocate(&heap->media, file, fd, mode, offset, length);
+    track_change(heap, file, offset, length);
+    return err;
 }
 
 /* ---- Syncing */

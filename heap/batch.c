@@ -64,6 +64,7 @@ static void note_file(struct batch *batch, uint64_t file)
 void batch_add(struct batch *batch, const struct span *span)
 {
     struct heap *heap = batch->heap;
+    track_change(heap, span->file, span->offset, span->length);
     if (batch->error || !span->length || heap->media.mode == LOG_PROCESS)
         return;
     if (!batch->checkpointed) {

@@ -236,6 +236,7 @@ int change_publish(struct change *change, uint64_t offset, uint64_t length)
     if (holds_table_lock(heap))
         overlay_forget(heap, offset, length);
 
+    track_change(heap, MEDIA_CHUNKS, offset, length);
     enum log_mode mode = heap->media.mode;
     if (mode == LOG_PROCESS)
         return 0;

@@ -69,6 +69,7 @@ int log_revoke(struct heap *heap, uint64_t file, uint64_t offset, uint64_t lengt
 int persist_range(struct heap *heap, const char *site, uint64_t file, uint64_t offset,
                   void *address, uint64_t length)
 {
+    track_change(heap, file, offset, length);
     int result = log_revoke(heap, file, offset, length);
     if (result < 0)
         return result;

@@ -84,7 +84,7 @@ int heap_reap(struct heap *heap)
     return err;
 }
 
-static int begin_locked(struct heap *heap)
+static int begin_locked(struct heap *heap, uint64_t namespace_id)
 {
     struct shared *shared = heap->shared;
     if (shared->chunk_count > heap->reach)
@@ -111,13 +111,16 @@ static int begin_locked(struct heap *heap)
     if (slot >= shared->lease_limit)
         shared->lease_limit = slot + 1;
     shared->leases[slot].reach = heap->reach;
+    shared->leases[slot].pid = (uint32_t)getpid();
+    shared->leases[slot].namespace_id = (uint32_t)namespace_id;
+    shared->leases[slot].writable = heap->writable;
     shared->leases[slot].ticket = heap->ticket;
     recount(shared);
     return 0;
 }
 
 /* Without /proc the namespace is unknown, which counts as one more. */
-static void note_namespace(struct shared *shared)
+static uint64_t note_namespace(struct shared *shared)
 {
     struct stat status;
     uint64_t id = stat("/proc/self/ns/pid", &status) ? 1 : status.st_ino;
@@ -127,15 +130,16 @@ static void note_namespace(struct shared *shared)
         shared->mixed_namespaces = true;
     if (shared->mixed_namespaces)
         lock_poll_from_now_on();
+    return id;
 }
 
 int lease_begin(struct heap *heap)
 {
-    note_namespace(heap->shared);
+    uint64_t namespace_id = note_namespace(heap->shared);
     int err = lock_take(&heap->shared->lease_lock);
     if (err < 0)
         return err;
-    err = begin_locked(heap);
+    err = begin_locked(heap, namespace_id);
     pthread_mutex_unlock(&heap->shared->lease_lock);
     return err;
 }

@@ -6,6 +6,7 @@
 #include "heap/filter.h"
 #include "heap/lock.h"
 #include "heap/notice.h"
+#include "heap/track.h"
 
 /* Changes with the layout or its meaning. Processes with different versions cannot share a heap. */
 #define SHARED_VERSION (UINT64_C(1) << 32 | sizeof(struct shared))
@@ -32,8 +33,10 @@ struct lane {
 };
 
 struct lease {
-    _Atomic uint64_t ticket; /* 0 if free; the slot is ticket % HEAP_MAX_PROCESSES */
-    uint32_t reach;          /* the chunks that its process can address */
+    _Atomic uint64_t ticket;    /* 0 if free; the slot is ticket % HEAP_MAX_PROCESSES */
+    uint32_t reach;             /* the chunks that its process can address */
+    uint32_t pid, namespace_id; /* only for showing to people */
+    bool writable;
 };
 
 #define OVERLAY_PAGE_ORDER 10
@@ -80,6 +83,7 @@ struct shared {
     /* Read by every commit, and seldom written. */
     _Alignas(BLOCK_SIZE) uint64_t version;
     _Atomic uint64_t epoch;
+    _Atomic uint64_t tracker; /* the ticket of whoever is taking a snapshot, or 0 */
     _Atomic(enum log_mode) mode;
     _Atomic uint32_t chunk_count; /* the chunk file's length */
     _Atomic uint32_t lease_count, lease_limit;
@@ -120,6 +124,7 @@ struct shared {
     struct filter touched;                     /* lines that this epoch's records store to */
     struct filter resting[2];                  /* space freed in this wear period and the last */
     struct overlay overlay;
+    struct track track;
     _Alignas(LINE_SIZE) char upper_area[HEAP_SHARED_AREA_SIZE];
 
     _Alignas(BLOCK_SIZE) struct chunk_hint hints[]; /* grows with the chunk file */

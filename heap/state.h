@@ -99,6 +99,18 @@ static inline bool holds_table_lock(const struct heap *heap)
     return atomic_load_explicit(&heap->table_thread, memory_order_relaxed) == thread_number() + 1;
 }
 
+/* Whether a snapshot is being taken, so that changes must be told to track.h. */
+static inline bool tracked(const struct heap *heap)
+{
+    return __builtin_expect(atomic_load_explicit(&heap->shared->tracker, memory_order_relaxed), 0);
+}
+
+static inline void track_change(struct heap *heap, uint64_t file, uint64_t offset, uint64_t length)
+{
+    if (tracked(heap))
+        track_range(heap, file, offset, length);
+}
+
 /* Notes a trouble. Returns EUCLEAN, with its cause in words, if that must stop this opener. */
 int heap_trouble(struct heap *heap, unsigned trouble);
 
@@ -120,6 +132,8 @@ static inline int heap_enter_to_write(struct heap *heap)
     if (!heap->writable)
         return fail(EROFS, "the heap is open read-only");
     int err = heap_enter(heap);
+    if (!err && tracked(heap))
+        track_pause(heap, PAUSE_ALL);
     return err || !heap->shared->resume.failure ? err : media_check(&heap->media);
 }
 

@@ -152,6 +152,7 @@ static int take_contents(struct edit *edit, struct object *object)
     int err = backing_stat(edit->table, object->entry.file, &status);
     if (err)
         return err;
+    live_track(edit->table, &object->entry);
     live_absorb(&object->entry, &status);
     if (object->entry.size > OBJECT_MAX_SIZE)
         return fail(EFBIG, "an object holds at most %" PRIu64 " bytes", OBJECT_MAX_SIZE);

@@ -224,8 +224,10 @@ int objtable_sync(struct objtable *table, uint64_t id)
     if (!heap_writable(table->heap))
         return (int)end_reading(table, &reading, 0);
 
-    if (reading.fd >= 0)
+    if (reading.fd >= 0) {
+        heap_track_file(table->heap, entry->file, entry->flags & (OBJECT_DIRECT | OBJECT_FIXED));
         err = heap_file_sync(table->heap, entry->file, reading.fd);
+    }
     err = (int)end_reading(table, &reading, err);
     if (!err && !entry->file && entry->fixed_size)
         err = heap_persist(table->heap, entry->header + LINE_SIZE, entry->fixed_size);

@@ -214,6 +214,7 @@ void object_store(struct edit *edit, struct object *object)
     if (edit->error || !edit_check(edit, object->offset ? 0 : lost(object->entry.id)))
         return;
 
+    live_track(edit->table, &object->entry);
     struct object_header header;
     object_header_from_entry(&header, &object->entry, edit->table->seed);
     object_entry_seal(&object->entry, edit->table->seed, object->offset);

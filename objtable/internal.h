@@ -9,6 +9,7 @@
 
 #include "heap/backing.h"
 #include "heap/change.h"
+#include "heap/track.h"
 #include "objtable/attach.h"
 #include "objtable/format.h"
 #include "objtable/index.h"
@@ -272,6 +273,13 @@ void packed_resize(struct edit *edit, struct object *object, uint64_t size);
 
 int backing_stat(struct objtable *table, uint64_t file, struct stat *status);
 int backing_set_mtime(struct objtable *table, uint64_t file, struct timespec mtime);
+
+/* Tells any snapshot that is being taken to look at a live object's file again. */
+static inline void live_track(struct objtable *table, const struct object_entry *entry)
+{
+    if (entry->flags & OBJECT_LIVE)
+        heap_track_file(table->heap, entry->file, entry->flags & OBJECT_DIRECT);
+}
 
 /* Takes the size and times of a live object from its backing file. */
 void live_absorb(struct object_entry *entry, const struct stat *status);

@@ -145,6 +145,7 @@ static int settle(struct edit *edit, uint64_t id, struct stat *synced, uint64_t 
             return 1;
         }
     }
+    live_track(table, entry);
     live_absorb(entry, &status);
     entry->flags &= ~(OBJECT_LIVE | OBJECT_DIRECT);
     object_store(edit, &object);
