@@ -6,7 +6,7 @@ pkg_check_modules(PMEMOBJ REQUIRED IMPORTED_TARGET libpmemobj)
 pkg_check_modules(LMDB REQUIRED IMPORTED_TARGET lmdb)
 
 add_library(bench_common STATIC c/bench.c c/step.c c/workers.c)
-target_link_libraries(bench_common PUBLIC Threads::Threads)
+target_link_libraries(bench_common PUBLIC Threads::Threads m)
 
 function(add_program name source)
     add_executable(bench_${name} c/${source}.c)
@@ -40,7 +40,18 @@ set_target_properties(store_boost PROPERTIES CXX_STANDARD 17 COMPILE_OPTIONS "-W
 
 add_work(link nvheap pmemobj lmdb)
 add_work(churn nvheap pmemobj glibc boost)
+add_work(space nvheap pmemobj glibc)
 add_benchmark(link_floor)
+
+# nvheap's watcher needs its media layer, and libpmemobj's stands in for calls of libpmem.
+add_store(internal store_nvheap.c nvh_internal)
+add_benchmark(wear_nvheap store_internal)
+add_benchmark(wear_pmemobj store_pmemobj PkgConfig::PMEM ${CMAKE_DL_LIBS})
+add_benchmark(wear_glibc store_glibc)
+set_target_properties(bench_wear_pmemobj PROPERTIES ENABLE_EXPORTS ON)
+foreach(store nvheap pmemobj glibc)
+    target_sources(bench_wear_${store} PRIVATE c/wear.c)
+endforeach()
 
 add_benchmark(transact_nvheap nvheap_shared)
 add_benchmark(transact_pmemobj PkgConfig::PMEMOBJ)

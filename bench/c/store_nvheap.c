@@ -1,44 +1,47 @@
-/* A store on nvheap. With PROTECTION=metadata, the heap's records are write-protected. */
-#include <nvheap.h>
+/* A store on nvheap. With PROTECTION=metadata, the heap's records are write-protected. With
+ * LINKS_APART=1, the table of links is in a file of its own and not among the blocks. */
+#include "bench/c/store_nvheap.h"
+
 #include <stdlib.h>
 #include <string.h>
 
 #include "bench/c/store.h"
 
-static nvh_heap *heap;
+nvh_heap *store_heap;
 static char *base;
 static uint64_t *table;
 
 void store_create(const char *path, uint64_t links, uint64_t bytes, size_t size)
 {
     (void)bytes, (void)size;
-    REQUIRE(nvh_open(path, NVH_CREATE, &heap) == 0);
-    REQUIRE(nvh_create(heap, "links", links * sizeof *table, NVH_PACKED, (void **)&table) == 0);
+    REQUIRE(nvh_open(path, NVH_CREATE, &store_heap) == 0);
+    unsigned home = bench_option("LINKS_APART", 0) ? NVH_MAPPABLE : NVH_PACKED;
+    REQUIRE(nvh_create(store_heap, "links", links * sizeof *table, home, (void **)&table) == 0);
     /* The other stores' tables have been written too, and take no page faults. */
     memset(table, 0, links * sizeof *table);
-    REQUIRE(nvh_persist(heap, table, links * sizeof *table) == 0);
-    base = nvh_base(heap);
+    REQUIRE(nvh_persist(store_heap, table, links * sizeof *table) == 0);
+    base = nvh_base(store_heap);
     const char *protection = getenv("PROTECTION");
     if (protection && strcmp(protection, "metadata") == 0)
-        REQUIRE(nvh_protect_metadata(heap) == 0);
+        REQUIRE(nvh_protect_metadata(store_heap) == 0);
 }
 
 void store_close(void)
 {
-    REQUIRE(nvh_close(heap) == 0);
+    REQUIRE(nvh_close(store_heap) == 0);
 }
 
 void store_allocate(uint64_t link, size_t size, size_t stamped, uint64_t stamp)
 {
     void *block = NULL;
-    REQUIRE(nvh_reserve(heap, size, &block) == 0);
+    REQUIRE(nvh_reserve(store_heap, size, &block) == 0);
     stamp_fill(block, stamped, stamp);
-    REQUIRE(nvh_activate(heap, block, &table[link], block, NULL, NULL) == 0);
+    REQUIRE(nvh_activate(store_heap, block, &table[link], block, NULL, NULL) == 0);
 }
 
 void store_free(uint64_t link)
 {
-    REQUIRE(nvh_free(heap, base + table[link], &table[link], NULL, NULL, NULL) == 0);
+    REQUIRE(nvh_free(store_heap, base + table[link], &table[link], NULL, NULL, NULL) == 0);
 }
 
 void *store_block(uint64_t link)
