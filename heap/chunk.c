@@ -49,8 +49,8 @@ int chunks_extend(struct heap *heap, uint32_t count)
         return 0;
     }
 
-    int err = shared_grow(heap, count);
-    if (!err && !heap->private_view)
+    int err = heap->supply ? 0 : shared_grow(heap, count);
+    if (!err && !heap->private_view && !heap->supply)
         err = media_resize(&heap->media, MEDIA_CHUNKS, heap->chunks, count * CHUNK_SIZE);
     if (!err)
         heap->shared->chunk_count = count;
@@ -149,6 +149,10 @@ uint32_t chunks_first_free(const struct heap *heap)
 
 int chunks_back(struct heap *heap, uint64_t offset, uint64_t length)
 {
+    if (heap->supply) {
+        uint64_t first = offset / CHUNK_SIZE;
+        return heap->supply->take(first, (offset + length - 1) / CHUNK_SIZE + 1 - first);
+    }
     uint64_t start = offset - offset % SEGMENT_SIZE;
     return media_reserve(&heap->media, MEDIA_CHUNKS, heap->chunks, start,
                          round_up(offset + length, SEGMENT_SIZE) - start);

@@ -15,7 +15,7 @@ int huge_reserve(struct heap *heap, enum block_kind kind, uint64_t size, bool de
         .size = size,
         .kind = kind};
 
-    int err = media_check_room(&heap->media, heap->chunks, size);
+    int err = heap->supply ? 0 : media_check_room(&heap->media, heap->chunks, size);
     if (!err)
         err = chunks_claim_free(heap, huge->count, holder_of(heap, HOLDER_BRIEF), desperate,
                                 &huge->first);

@@ -193,11 +193,8 @@ static int load(struct heap *heap, const char *path, unsigned others)
     return err;
 }
 
-int heap_open(const char *directory, const struct heap_options *options, struct heap **result)
+int heap_new(const struct heap_options *options, struct heap **result)
 {
-    *result = NULL;
-    if (options->flags & HEAP_CREATE && options->flags & (HEAP_RDONLY | HEAP_SCRATCH))
-        return fail(EINVAL, "a heap cannot be created read-only");
     struct heap *heap = aligned_alloc(LINE_SIZE, sizeof *heap);
     if (!heap)
         return fail(ENOMEM, "no memory to open a heap");
@@ -217,10 +214,22 @@ int heap_open(const char *directory, const struct heap_options *options, struct 
         .window_lock = PTHREAD_MUTEX_INITIALIZER,
     };
     int err = arenas_create(heap);
-    if (err) {
+    if (err)
         free(heap);
+    else
+        *result = heap;
+    return err;
+}
+
+int heap_open(const char *directory, const struct heap_options *options, struct heap **result)
+{
+    *result = NULL;
+    if (options->flags & HEAP_CREATE && options->flags & (HEAP_RDONLY | HEAP_SCRATCH))
+        return fail(EINVAL, "a heap cannot be created read-only");
+    struct heap *heap;
+    int err = heap_new(options, &heap);
+    if (err)
         return err;
-    }
 
     int others = enrol(heap);
     err = others < 0 ? others : load(heap, directory, (unsigned)others);

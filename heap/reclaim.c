@@ -17,6 +17,10 @@ struct batch {
 
 static int punch(struct heap *heap, uint32_t first, uint32_t count)
 {
+    if (heap->supply) {
+        heap->supply->give_back(first, count);
+        return 0;
+    }
     int err = media_allocate(&heap->media, MEDIA_CHUNKS, heap->chunks,
                              FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, first * CHUNK_SIZE,
                              count * CHUNK_SIZE);

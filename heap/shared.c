@@ -86,15 +86,9 @@ static int zero_volatile(struct heap *heap)
     return 0;
 }
 
-int shared_rebuild(struct heap *heap)
+static int start_from_zeros(struct shared *shared)
 {
-    int err = zero_volatile(heap);
-    if (!err)
-        err = shared_grow(heap, 1);
-    if (err)
-        return err;
-
-    struct shared *shared = heap->shared;
+    int err = 0;
     pthread_mutex_t *locks[] = {&shared->append_lock, &shared->flush_lock, &shared->table_lock,
                                 &shared->lease_lock, &shared->mailbox.sender};
     for (size_t i = 0; !err && i < sizeof locks / sizeof(pthread_mutex_t *); i++)
@@ -103,6 +97,25 @@ int shared_rebuild(struct heap *heap)
         err = lock_init(&shared->lanes[lane].lock);
     shared->version = SHARED_VERSION;
     return err;
+}
+
+int shared_rebuild(struct heap *heap)
+{
+    int err = zero_volatile(heap);
+    if (!err)
+        err = shared_grow(heap, 1);
+    return err ? err : start_from_zeros(heap->shared);
+}
+
+int shared_create_transient(struct heap *heap)
+{
+    void *shared = mmap(NULL, shared_size(heap->reach), PROT_READ | PROT_WRITE,
+                        MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+    if (shared == MAP_FAILED)
+        return fail_errno("no memory for the heap's volatile state");
+    heap->alone = true;
+    heap->shared = shared;
+    return start_from_zeros(shared);
 }
 
 /* Zeros need no write-back, and a reader leaves the file as it found it. The next rebuild does not

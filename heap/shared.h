@@ -137,6 +137,9 @@ void shared_close(struct heap *heap);
 /* For the first opener: starts from nothing, but for `resume`. */
 int shared_rebuild(struct heap *heap);
 
+/* Opens and builds it in ordinary memory, of which a forked child gets a copy. */
+int shared_create_transient(struct heap *heap);
+
 /* For the last to leave: zeroes what a rebuild would. */
 void shared_erase(struct heap *heap);
 

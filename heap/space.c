@@ -83,7 +83,7 @@ static int reserve_range(struct heap *heap, unsigned others)
 
     for (uint64_t wanted = side / CHUNK_SIZE;; wanted /= 2) {
         heap->reach = wanted > chunks ? (uint32_t)wanted : chunks;
-        heap->window_size = wanted * CHUNK_SIZE;
+        heap->window_size = heap->supply ? 0 : wanted * CHUNK_SIZE;
         heap->range_size =
             heap->window_size + heap->reach * CHUNK_SIZE * (heap->writable ? 1 : 2) + CHUNK_SIZE;
         void *range = mmap(NULL, heap->range_size, PROT_NONE, RESERVED, -1, 0);
@@ -139,7 +139,7 @@ static int map_private(char *address, uint64_t length, int fd)
 
 static int map_log(struct heap *heap)
 {
-    bool scratch = heap->media.scratch;
+    bool scratch = heap->media.scratch || heap->supply;
     void *log =
         scratch ? mmap(NULL, LOG_SIZE, PROT_NONE, RESERVED, -1, 0)
                 : mmap(NULL, LOG_SIZE, heap->files_writable ? PROT_READ | PROT_WRITE : PROT_READ,
@@ -170,7 +170,7 @@ int space_create(struct heap *heap, unsigned others)
 {
     heap->dax = heap->files_writable && is_dax(heap->chunks);
     int err = reserve_range(heap, others);
-    if (!err && !heap->media.scratch)
+    if (!err && !heap->media.scratch && !heap->supply)
         err = map_shared(heap);
     if (!err)
         err = map_log(heap);

@@ -7,6 +7,7 @@
 
 #include "heap/media.h"
 #include "heap/shared.h"
+#include "heap/transient.h"
 
 struct arena;
 struct held_chunk;
@@ -31,6 +32,7 @@ struct heap {
     bool dax;            /* mapped with MAP_SYNC */
     uint32_t reach;      /* chunks that fit in the address range */
     uint64_t window_size;
+    const struct chunk_supply *supply; /* of a transient heap, which has no files */
 
     struct heap_options options;
     uint64_t wear_delay_ms; /* what it asks for, as the first writer */
@@ -110,6 +112,9 @@ static inline void track_change(struct heap *heap, uint64_t file, uint64_t offse
     if (tracked(heap))
         track_range(heap, file, offset, length);
 }
+
+/* Makes a handle that has its arenas, and nothing open. */
+int heap_new(const struct heap_options *options, struct heap **result);
 
 /* Notes a trouble. Returns EUCLEAN, with its cause in words, if that must stop this opener. */
 int heap_trouble(struct heap *heap, unsigned trouble);
