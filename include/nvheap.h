@@ -45,6 +45,10 @@ NVH_API const char *nvh_errmsg(void);
 #define NVH_CREATE 0x1U /* make the heap if `dir` is absent or empty */
 #define NVH_RDONLY 0x2U /* change nothing; a store through a pointer faults */
 
+/* With either or neither: removing a name, or destroying a container, leaves this handle's pins as
+ * it leaves those of others. For a language in which the remover cannot know who has a pointer. */
+#define NVH_KEEP_PINS 0x40U
+
 /* Opens the heap in directory `dir`, recovering it after a crash. Others may have it open or
  * mounted. NVHEAP_DURABILITY in the environment overrides the durability mode.
  * -ENOENT if there is none. Something that is not a heap of a known format is left untouched. */
@@ -85,8 +89,8 @@ NVH_API int nvh_lookup(nvh_heap *heap, const char *name, void **data, size_t *si
 /* Drops one pin of the object that starts at `data`. After the last, do not use the pointer. */
 NVH_API int nvh_release(nvh_heap *heap, void *data);
 
-/* Durably removes a name, or an empty directory, and drops all this handle's pins of the object.
- * Its space goes with its last name and pin. -ENOENT; -ENOTEMPTY. */
+/* Durably removes a name, or an empty directory, and drops all this handle's pins of the object,
+ * unless NVH_KEEP_PINS. Its space goes with its last name and pin. -ENOENT; -ENOTEMPTY. */
 NVH_API int nvh_remove(nvh_heap *heap, const char *name);
 
 struct nvh_entry {
@@ -161,6 +165,7 @@ NVH_API void *nvh_base(const nvh_heap *heap);
 #include <nvheap/counters.h>
 #include <nvheap/log.h>
 #include <nvheap/map.h>
+#include <nvheap/objects.h>
 #include <nvheap/primitives.h>
 #include <nvheap/protect.h>
 #include <nvheap/safe.h>

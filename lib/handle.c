@@ -64,11 +64,17 @@ int nvh_open(const char *dir, unsigned flags, nvh_heap **heap)
     if (!dir || !heap)
         return null_argument(__func__);
     *heap = NULL;
-    if (flags && flags != NVH_CREATE && flags != NVH_RDONLY)
-        return fail(EINVAL, "the flags of nvh_open are 0, NVH_CREATE or NVH_RDONLY, not %#x",
+    unsigned access = flags & ~NVH_KEEP_PINS;
+    if (access && access != NVH_CREATE && access != NVH_RDONLY)
+        return fail(EINVAL,
+                    "the flags of nvh_open are 0, NVH_CREATE or NVH_RDONLY, with or without "
+                    "NVH_KEEP_PINS, not %#x",
                     flags);
-    return handle_open(
+    int err = handle_open(
         dir, (flags & NVH_CREATE ? HEAP_CREATE : 0) | (flags & NVH_RDONLY ? HEAP_RDONLY : 0), heap);
+    if (!err && (flags & NVH_KEEP_PINS))
+        objtable_keep_attachments((*heap)->table);
+    return err;
 }
 
 int nvh_close(nvh_heap *heap)

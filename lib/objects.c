@@ -1,8 +1,6 @@
 /* Named objects: the choice of their home, and the public face of objtable/attach.h. */
 #include "lib/handle.h"
 
-#include <sys/stat.h>
-
 /* A mapping can split the reserved range in two, and the kernel's default limit is 65,530. */
 #define MAPPINGS_BY_CHOICE 30000
 
@@ -64,6 +62,11 @@ int nvh_lookup(nvh_heap *heap, const char *name, void **data, size_t *size)
     return err ? err : objtable_attach(heap->table, name, data, size);
 }
 
+int nvh_retain(nvh_heap *heap, const void *data)
+{
+    return heap && data ? objtable_attach_again(heap->table, data) : null_argument(__func__);
+}
+
 int nvh_release(nvh_heap *heap, void *data)
 {
     if (!heap || !data)
@@ -78,40 +81,4 @@ int nvh_remove(nvh_heap *heap, const char *name)
         return null_argument(__func__);
     handle_drain(heap);
     return objtable_remove_path(heap->table, name);
-}
-
-struct listing {
-    int (*visit)(const struct nvh_entry *entry, void *arg);
-    void *argument;
-};
-
-static int visit_entry(const struct directory_entry *found, void *argument)
-{
-    const struct listing *listing = argument;
-    const struct object_info *info = found->info;
-    struct nvh_entry entry = {.name = found->name, .mode = found->type, .flags = NVH_DAMAGED};
-    if (info) {
-        entry.size = info->size;
-        entry.mode = info->mode;
-        entry.flags = info->flags & OBJECT_SEALED ? NVH_SEALED : 0;
-        if (S_ISREG(info->mode))
-            entry.flags |= info->flags & OBJECT_MAPPABLE ? NVH_MAPPABLE : NVH_PACKED;
-    }
-    return listing->visit(&entry, listing->argument);
-}
-
-int nvh_list(nvh_heap *heap, const char *directory,
-             int (*visit)(const struct nvh_entry *entry, void *arg), void *arg)
-{
-    if (!heap || !directory || !visit)
-        return null_argument(__func__);
-
-    struct object_info info;
-    int err = objtable_resolve(heap->table, directory, &info);
-    if (err)
-        return err;
-    if (!S_ISDIR(info.mode))
-        return fail(ENOTDIR, "\"%s\" is not a directory", directory);
-    struct listing listing = {visit, arg};
-    return objtable_list(heap->table, info.id, 0, true, visit_entry, &listing);
 }

@@ -183,23 +183,65 @@ int objtable_attach_offset(struct objtable *table, uint64_t offset, void **point
     return err;
 }
 
-int objtable_detach(struct objtable *table, const void *data)
+/* On success the table is locked. */
+static int lock_attachment(struct objtable *table, const void *data, struct pin **pin)
 {
     int err = table_lock(table);
     if (err)
         return err;
-
-    struct pin *pin = pin_find_pointer(table, data);
-    uint64_t ended = 0;
-    if (pin) {
-        uint64_t id = pin->id;
-        pin_detach(table, pin);
-        ended = pin_drop(table, pin) ? id : 0;
-    } else {
-        err = fail(EINVAL, "%p is not the start of an object that this handle has pinned", data);
-    }
+    *pin = pin_find_pointer(table, data);
+    if (*pin)
+        return 0;
     table_unlock(table);
-    return ended ? pin_ended(table, ended) : err;
+    return fail(EINVAL, "%p is not the start of an object that this handle has pinned", data);
+}
+
+int objtable_attachment(struct objtable *table, const void *data, uint64_t *id, uint64_t *size)
+{
+    struct pin *pin;
+    int err = lock_attachment(table, data, &pin);
+    if (err)
+        return err;
+    *id = pin->id;
+    if (size)
+        *size = pin->size;
+    table_unlock(table);
+    return 0;
+}
+
+int objtable_attach_again(struct objtable *table, const void *data)
+{
+    struct pin *pin;
+    int err = lock_attachment(table, data, &pin);
+    if (err)
+        return err;
+    pin->count++;
+    pin->attached++;
+    table_unlock(table);
+    return 0;
+}
+
+int objtable_detach(struct objtable *table, const void *data)
+{
+    struct pin *pin;
+    int err = lock_attachment(table, data, &pin);
+    if (err)
+        return err;
+    uint64_t id = pin->id;
+    pin_detach(table, pin);
+    bool ended = pin_drop(table, pin);
+    table_unlock(table);
+    return ended ? pin_ended(table, id) : 0;
+}
+
+void objtable_keep_attachments(struct objtable *table)
+{
+    table->keeps_attachments = true;
+}
+
+bool objtable_keeps_attachments(const struct objtable *table)
+{
+    return table->keeps_attachments;
 }
 
 /* The attachments go only once the name has, so that a refusal leaves the pointer good. */
@@ -215,7 +257,7 @@ static int remove_path(struct edit *edit, const char *path, struct notice *notic
     if (err)
         return err;
 
-    if (pin_detach_all(edit->table, object.entry.id))
+    if (!edit->table->keeps_attachments && pin_detach_all(edit->table, object.entry.id))
         edit->orphan = object.entry.id;
     edit->durable = true;
     notice->directory = name.record.owner;

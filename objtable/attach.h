@@ -20,6 +20,10 @@ int objtable_attach_id(struct objtable *table, uint64_t id, void **data, size_t 
 /* Gives the pointer for an offset in the window, attaching its object unless it is attached. */
 int objtable_attach_offset(struct objtable *table, uint64_t offset, void **pointer);
 
+/* The id and size of the object attached at `data`, or EINVAL. `size` may be NULL. */
+int objtable_attachment(struct objtable *table, const void *data, uint64_t *id, uint64_t *size);
+
+int objtable_attach_again(struct objtable *table, const void *data);
 int objtable_detach(struct objtable *table, const void *data);
 
 /* Drops all this process's attachments of an object, and frees it if that leaves it unused. */
@@ -27,6 +31,10 @@ void objtable_detach_id(struct objtable *table, uint64_t id);
 
 /* Removes a name durably, with this process's attachments of its object, and tells the mount. */
 int objtable_remove_path(struct objtable *table, const char *path);
+
+/* From now on, those two leave the attachments. Call it before sharing the table. */
+void objtable_keep_attachments(struct objtable *table);
+bool objtable_keeps_attachments(const struct objtable *table);
 
 /* In a forked child, takes the inherited pins. Otherwise it costs next to nothing. */
 int objtable_refresh(struct objtable *table);
@@ -58,9 +66,6 @@ int objtable_make_packed(struct objtable *table, const char *path, uint64_t size
 /* The regular file at a path: its id, or 0 if the name is absent. EISDIR or EINVAL for another
  * kind of object. */
 int objtable_peek(struct objtable *table, const char *path, uint64_t *id);
-
-/* The id of the object attached at `data`, or 0. */
-uint64_t objtable_attached_id(struct objtable *table, const void *data);
 
 struct name_step {
     char *path;

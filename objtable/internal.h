@@ -23,6 +23,7 @@ struct objtable {
     _Atomic uint64_t ticket; /* the lease that holds the pins */
     uint64_t root_entry;     /* its offset, once it has been found */
     void *pins_by_id, *pins_by_pointer;
+    bool keeps_attachments;
     atomic_int stages; /* open in this process */
     int parting_fd;    /* closed after the lock is released, since a last close may free much */
 };

@@ -21,16 +21,6 @@ int objtable_peek(struct objtable *table, const char *path, uint64_t *id)
     return err;
 }
 
-uint64_t objtable_attached_id(struct objtable *table, const void *data)
-{
-    if (table_lock(table))
-        return 0;
-    const struct pin *pin = pin_find_pointer(table, data);
-    uint64_t id = pin ? pin->id : 0;
-    table_unlock(table);
-    return id;
-}
-
 static int check_step(struct objtable *table, const struct name_step *step)
 {
     struct name name;
@@ -102,7 +92,8 @@ void objtable_detach_id(struct objtable *table, uint64_t id)
 {
     if (table_lock(table))
         return;
-    pin_detach_all(table, id);
+    if (!table->keeps_attachments)
+        pin_detach_all(table, id);
     table_unlock(table);
     if (!object_collect(table, id))
         heap_flush(table->heap);

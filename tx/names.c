@@ -90,8 +90,8 @@ int nvh_tx_create(nvh_tx *tx, const char *name, size_t size, unsigned flags, voi
         err = handle_create(state->handle, NULL, size, flags, data);
     if (!err)
         err = hold_pin(state, *data);
-    if (!err && !(step->after = objtable_attached_id(state->handle->table, *data)))
-        err = -EIO;
+    if (!err)
+        err = objtable_attachment(state->handle->table, *data, &step->after, NULL);
     return transaction_fail(state, err);
 }
 

@@ -32,6 +32,11 @@ NVH_API int nvh_map_open(nvh_heap *heap, const char *name, unsigned flags, nvh_m
  * with NVH_CREATE is set to a new map. */
 NVH_API int nvh_map_open_link(nvh_heap *heap, uint64_t *link, unsigned flags, nvh_map **map);
 
+/* Whether a pinned object is a map: 1, 0 or an error. Unlike a failed open, a 0 does not abort a
+ * transaction. A map's object is packed, and has this size. A copy of that object is not a map. */
+#define NVH_CONTAINER_SIZE 64
+NVH_API int nvh_is_map(nvh_heap *heap, const void *data);
+
 /* Copies a key's value, and sets `*size` to its size. `size` may be NULL, and so may `value`, to
  * copy nothing. -ENOENT; -ERANGE, with `*size` set, if the value is larger than `capacity`. */
 NVH_API int nvh_map_get(nvh_heap *heap, const nvh_map *map, const void *key, size_t key_size,

@@ -15,6 +15,7 @@ typedef struct nvh_tree nvh_tree;
 
 NVH_API int nvh_tree_open(nvh_heap *heap, const char *name, unsigned flags, nvh_tree **tree);
 NVH_API int nvh_tree_open_link(nvh_heap *heap, uint64_t *link, unsigned flags, nvh_tree **tree);
+NVH_API int nvh_is_tree(nvh_heap *heap, const void *data);
 
 NVH_API int nvh_tree_get(nvh_heap *heap, const nvh_tree *tree, const void *key, size_t key_size,
                          void *value, size_t capacity, size_t *size);

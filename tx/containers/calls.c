@@ -11,6 +11,11 @@ int nvh_map_open_link(nvh_heap *heap, uint64_t *link, unsigned flags, nvh_map **
     return container_open(heap, &map_type, NULL, link, flags, (void **)map);
 }
 
+int nvh_is_map(nvh_heap *heap, const void *data)
+{
+    return container_is(heap, &map_type, data);
+}
+
 int nvh_map_get(nvh_heap *heap, const nvh_map *map, const void *key, size_t key_size, void *value,
                 size_t capacity, size_t *size)
 {
@@ -61,6 +66,11 @@ int nvh_tree_open(nvh_heap *heap, const char *name, unsigned flags, nvh_tree **t
 int nvh_tree_open_link(nvh_heap *heap, uint64_t *link, unsigned flags, nvh_tree **tree)
 {
     return container_open(heap, &tree_type, NULL, link, flags, (void **)tree);
+}
+
+int nvh_is_tree(nvh_heap *heap, const void *data)
+{
+    return container_is(heap, &tree_type, data);
 }
 
 int nvh_tree_get(nvh_heap *heap, const nvh_tree *tree, const void *key, size_t key_size,

@@ -207,6 +207,8 @@ int container_count(nvh_heap *heap, const struct container_type *type, const voi
 
 int container_protect(nvh_heap *heap, const struct container_type *type, const void *pointer);
 
+int container_is(nvh_heap *heap, const struct container_type *type, const void *data);
+
 /* One of `name` and `link` is NULL. */
 int container_open(nvh_heap *heap, const struct container_type *type, const char *name,
                    uint64_t *link, unsigned flags, void **pointer);

@@ -277,6 +277,24 @@ static int demolish(nvh_tx *tx, void *argument)
     return err ? err : node_free(container, container->offset);
 }
 
+static void release_if_committed(nvh_heap *heap, uint64_t offset, bool committed)
+{
+    if (committed)
+        (void)nvh_release(heap, heap->base + offset);
+}
+
+/* Drops a pin that finding the container took, where removing its name does not. */
+static int unpin_destroyed(nvh_heap *heap, const struct home *home, uint64_t offset)
+{
+    if (!home->name || !objtable_keeps_attachments(heap->table))
+        return 0;
+    nvh_tx *tx = tx_current(heap);
+    if (tx)
+        return tx_at_end(tx, release_if_committed, offset);
+    release_if_committed(heap, offset, true);
+    return 0;
+}
+
 int container_destroy(nvh_heap *heap, const struct container_type *type, const char *name,
                       uint64_t *link)
 {
@@ -290,7 +308,41 @@ int container_destroy(nvh_heap *heap, const struct container_type *type, const c
         err = sweep_all(heap, type, pointer, &home.sweep);
     if (!err)
         err = container_transact(heap, demolish, &home);
-    if (err)
+    if (err) {
         unpin(heap, &home, pointer);
+        return err;
+    }
+    err = unpin_destroyed(heap, &home, handle_offset(heap, pointer));
+    if (!err)
+        err = unpin_destroyed(heap, &home, home.container.offset);
     return err ? err : report_damage(type, &home.sweep);
+}
+
+/* ---- Telling a container from another object */
+
+struct probe {
+    uint64_t offset;
+    struct container_header header;
+};
+
+static int read_header(nvh_tx *tx, void *argument)
+{
+    struct probe *probe = argument;
+    return tx_read(tx, probe->offset, &probe->header, sizeof probe->header);
+}
+
+int container_is(nvh_heap *heap, const struct container_type *type, const void *data)
+{
+    static_assert(NVH_CONTAINER_SIZE == sizeof(struct container_header), "the public size");
+    struct nvh_entry entry;
+    int err = nvh_describe(heap, data, &entry);
+    if (err || entry.size != NVH_CONTAINER_SIZE || !(entry.flags & NVH_PACKED))
+        return err;
+
+    struct probe probe = {.offset = handle_offset(heap, data)};
+    const struct container_header *header = &probe.header;
+    err = container_transact(heap, read_header, &probe);
+    return err ? err
+               : header->magic == type->magic &&
+                     header->check == stamp(header->id, probe.offset, header->magic);
 }

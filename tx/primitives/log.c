@@ -41,8 +41,10 @@ static int try_claim(struct heap *heap, uint64_t pin)
 static int claim(nvh_log *log, const char *name)
 {
     struct heap *heap = log->handle->heap;
-    uint64_t id = objtable_attached_id(log->handle->table, log->data);
-    int result = id ? try_claim(heap, id | PIN_LOG_OPEN) : -EIO;
+    uint64_t id = 0;
+    int result = objtable_attachment(log->handle->table, log->data, &id, NULL);
+    if (!result)
+        result = try_claim(heap, id | PIN_LOG_OPEN);
     if (result > 0 && !(result = heap_reap(heap)))
         result = try_claim(heap, id | PIN_LOG_OPEN);
     if (result)
