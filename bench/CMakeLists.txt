@@ -40,6 +40,7 @@ set_target_properties(store_boost PROPERTIES CXX_STANDARD 17 COMPILE_OPTIONS "-W
 
 add_work(link nvheap pmemobj lmdb)
 add_work(churn nvheap pmemobj glibc boost)
+add_work(loops nvheap pmemobj glibc)
 add_work(space nvheap pmemobj glibc)
 add_benchmark(link_floor)
 
@@ -79,3 +80,18 @@ foreach(store nvheap lmdb bdb)
     target_sources(bench_pairs_${store} PRIVATE c/pairs.c)
 endforeach()
 add_benchmark(protect nvheap_shared)
+
+add_benchmark(lists nvheap_shared)
+add_benchmark(appends nvheap_shared)
+add_benchmark(values_nvheap nvheap_shared)
+add_benchmark(values_bdb db)
+foreach(store nvheap bdb)
+    target_sources(bench_values_${store} PRIVATE c/values.c)
+endforeach()
+
+# Each workload takes from this archive only the parts that it calls.
+add_library(bench_workload STATIC c/workloads/workload.c c/workloads/set.c c/workloads/graph.c)
+target_link_libraries(bench_workload PUBLIC nvheap_shared bench_common)
+foreach(workload swaps btree hash red_black six_degrees ssca)
+    add_program(workload_${workload} workloads/${workload} bench_workload)
+endforeach()

@@ -1,7 +1,5 @@
-/* Berkeley DB's transactional store, for pairs.c, with a cache that holds all the data. Its log
- * files are zeroed ahead, so that a commit's sync allocates nothing. Reads need no transaction. */
-#include <db.h>
-
+/* Berkeley DB, for pairs.c. Reads need no transaction. */
+#include "bench/c/berkeley.h"
 #include "bench/c/pairs.h"
 
 static DB_ENV *environment;
@@ -10,20 +8,12 @@ static DB_TXN *writer;
 
 void store_open(const char *directory, bool hashed)
 {
-    unsigned parts = DB_INIT_LOCK | DB_INIT_LOG | DB_INIT_MPOOL | DB_INIT_TXN;
-    REQUIRE(db_env_create(&environment, 0) == 0);
-    REQUIRE(environment->set_cachesize(environment, 0, 256U << 20, 1) == 0);
-    REQUIRE(environment->log_set_config(environment, DB_LOG_ZERO, 1) == 0);
-    REQUIRE(environment->open(environment, directory, DB_CREATE | parts, 0600) == 0);
-    REQUIRE(db_create(&table, environment, 0) == 0);
-    REQUIRE(table->open(table, NULL, "pairs", NULL, hashed ? DB_HASH : DB_BTREE,
-                        DB_CREATE | DB_AUTO_COMMIT, 0600) == 0);
+    table = berkeley_create(directory, hashed ? DB_HASH : DB_BTREE, &environment);
 }
 
 void store_close(void)
 {
-    REQUIRE(table->close(table, DB_NOSYNC) == 0);
-    REQUIRE(environment->close(environment, 0) == 0);
+    berkeley_close(table, environment);
 }
 
 void store_write(void (*work)(void))
