@@ -6,6 +6,7 @@ BENCH_PACKAGES=(python3 g++ gnuplot-nox libboost-dev
     libpmemobj-dev liblmdb-dev libdb-dev strace e2fsprogs mount)
 TEST_PACKAGES=(g++ make python3-pytest python3-pytest-timeout python3-pytest-xdist
     python3-hypothesis python3-numpy attr rsync fio stress-ng clang libclang-rt-dev xz-utils time
+    git sqlite3 python3-lmdb memcached
     "${BENCH_PACKAGES[@]}")
 LINT_PACKAGES=(clang-format clang-tidy flake8 mypy shellcheck git)
 
