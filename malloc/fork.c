@@ -10,28 +10,39 @@
 #include "malloc/blocks.h"
 #include "malloc/pieces.h"
 
+/* glibc's recursive lock on its list of streams. */
+void _IO_list_lock(void);
+void _IO_list_unlock(void);
+void _IO_list_resetlock(void);
+
 static pid_t (*bare_fork)(void);
 
-/* Set if the fork comes from a signal handler that has interrupted one of our calls. */
-static _Thread_local bool interrupting;
+/* Not so if the fork comes from a signal handler that has interrupted one of our calls. */
+static _Thread_local bool blocks_locked;
 
+/* fork will want the list of streams, whose holder may be waiting for a thread that allocates. */
 static void before_fork(void)
 {
     int number = errno;
-    interrupting = !blocks_available();
-    if (!interrupting)
+    bool locking = blocks_available();
+    if (locking) {
+        _IO_list_lock();
         blocks_lock();
+    }
     pieces_before_fork();
+    blocks_locked = locking; /* now that no signal can come */
     errno = number;
 }
 
 static void after_fork(bool in_child)
 {
     int number = errno;
-    bool locked = !interrupting;
+    bool locked = blocks_locked;
     pieces_after_fork(in_child);
-    if (locked)
+    if (locked) {
         blocks_unlock();
+        (in_child ? _IO_list_resetlock : _IO_list_unlock)();
+    }
     errno = number;
 }
 

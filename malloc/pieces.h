@@ -22,7 +22,8 @@ void pieces_thaw(uint64_t offset);
 /* Frees the pieces that are kept for reuse. False if there were none. */
 bool pieces_trim(void);
 
-/* Around a fork. They can be called in a signal handler. */
+/* Around a fork. They can be called in a signal handler, and block signals from one to the other.
+ */
 void pieces_before_fork(void);
 void pieces_after_fork(bool in_child);
 
