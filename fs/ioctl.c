@@ -1,5 +1,7 @@
 /* Carries out the ioctls of nvheap_ioctl.h. The kernel checks no permission for an ioctl, so that
  * is done here. */
+#include <limits.h>
+#include <stdlib.h>
 #include <unistd.h>
 
 #include "fs/atomic.h"
@@ -26,10 +28,19 @@ static enum nvh_service service_of(struct server *server, uint64_t id)
     return service;
 }
 
-static void describe(struct server *server, uint64_t id, struct nvh_ioc_status *status)
+/* An inode number can name a file that the caller could not reach by its path. */
+static int describe(fuse_req_t request, uint64_t id, struct nvh_ioc_status *status)
 {
-    struct stat namespace;
+    struct server *server = server_of(request);
     uint64_t object = status->object ? status->object : id;
+    uid_t caller = fuse_req_ctx(request)->uid;
+    if (object != id && caller != 0 && caller != geteuid()) {
+        struct object_info info;
+        if (objtable_stat(server->table, object, &info) || caller != info.uid)
+            return -EPERM;
+    }
+
+    struct stat namespace;
     *status = (struct nvh_ioc_status){
         .version = NVH_IOC_VERSION,
         .object = object,
@@ -38,7 +49,39 @@ static void describe(struct server *server, uint64_t id, struct nvh_ioc_status *
         .pid_namespace = stat("/proc/self/ns/pid", &namespace) == 0 ? namespace.st_ino : 0,
         .pid = (uint32_t)getpid(),
         .exit_pipe = server->exit_pipe,
+        .options = server->options & OPTIONS_OF_DAEMON,
     };
+    return 0;
+}
+
+/* Returns 1 or 0, or an error if the caller's groups cannot be read. */
+static int is_member(fuse_req_t request, gid_t group)
+{
+    if (fuse_req_ctx(request)->gid == group)
+        return 1;
+    gid_t *groups = malloc(NGROUPS_MAX * sizeof *groups);
+    int count = groups ? fuse_req_getgroups(request, NGROUPS_MAX, groups) : -ENOMEM;
+    int member = count < 0 ? count : 0;
+    for (int i = 0; i < count && i < NGROUPS_MAX; i++)
+        member |= groups[i] == group;
+    free(groups);
+    return member;
+}
+
+/* To open a directory takes only the right to read it. */
+static int check_search(fuse_req_t request, uint64_t directory)
+{
+    struct object_info info;
+    uid_t caller = fuse_req_ctx(request)->uid;
+    int err = objtable_stat(server_of(request)->table, directory, &info);
+    if (err || caller == 0 || !S_ISDIR(info.mode))
+        return err;
+    unsigned needed = S_IXUSR;
+    if (caller != info.uid) {
+        int member = is_member(request, info.gid);
+        needed = member < 0 ? S_IXGRP | S_IXOTH : member ? S_IXGRP : S_IXOTH;
+    }
+    return (info.mode & needed) == needed ? 0 : -EACCES;
 }
 
 /* Finds an object for its owner, or root, to change. */
@@ -48,7 +91,9 @@ static int find_own(fuse_req_t request, uint64_t directory, const char *name,
     struct server *server = server_of(request);
     if (!heap_writable(server->heap))
         return -EROFS;
-    int err = objtable_lookup(server->table, directory, name, info);
+    int err = check_search(request, directory);
+    if (!err)
+        err = objtable_lookup(server->table, directory, name, info);
     uid_t caller = fuse_req_ctx(request)->uid;
     return !err && caller != 0 && caller != info->uid ? -EPERM : err;
 }
@@ -92,8 +137,7 @@ static int carry_out(fuse_req_t request, uint64_t id, unsigned command,
     struct server *server = server_of(request);
     switch (command) {
     case NVH_IOC_STATUS:
-        describe(server, id, &argument->status);
-        return 0;
+        return describe(request, id, &argument->status);
     case NVH_IOC_SYNC:
         return heap_writable(server->heap) ? heap_sync_all(server->heap) : 0;
     case NVH_IOC_SEAL:

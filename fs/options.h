@@ -2,21 +2,28 @@
 #ifndef FS_OPTIONS_H
 #define FS_OPTIONS_H
 
+#include <nvheap_ioctl.h>
+
 #include "heap/heap.h"
 
 enum {
-    OPTION_READ_ONLY = 1 << 0,
-    OPTION_ALLOW_OTHER = 1 << 1,
-    OPTION_NO_DIRECT = 1 << 2,
-    OPTION_SPARSE = 1 << 3,
+    OPTION_READ_ONLY = NVH_MOUNT_READ_ONLY,
+    OPTION_ALLOW_OTHER = NVH_MOUNT_ALLOW_OTHER,
+    OPTION_NO_DIRECT = NVH_MOUNT_NO_DIRECT,
+    OPTION_SPARSE = NVH_MOUNT_SPARSE,
     OPTION_NONEMPTY = 1 << 4,
     OPTION_SUID = 1 << 5,
     OPTION_DEVICES = 1 << 6,
     OPTION_NO_EXEC = 1 << 7,
+    OPTION_REMOUNT = 1 << 8,
+
+    /* Those that NVH_IOC_STATUS reports. */
+    OPTIONS_OF_DAEMON = OPTION_READ_ONLY | OPTION_ALLOW_OTHER | OPTION_NO_DIRECT | OPTION_SPARSE,
 };
 
 struct mount_options {
     unsigned flags;
+    unsigned named; /* the flags that were turned on or off, and not left as they were */
     enum durability durability;
 };
 

@@ -30,16 +30,23 @@ enum nvh_direct {
 /* How an object's present users are served. */
 enum nvh_service { NVH_SERVICE_CLOSED = 0, NVH_SERVICE_CACHED = 1, NVH_SERVICE_DIRECT = 2 };
 
+/* The options that the daemon was started with. */
+#define NVH_MOUNT_READ_ONLY 0x1U
+#define NVH_MOUNT_ALLOW_OTHER 0x2U
+#define NVH_MOUNT_NO_DIRECT 0x4U
+#define NVH_MOUNT_SPARSE 0x8U
+
 struct nvh_ioc_status {
     uint32_t version;
     uint32_t flags;         /* none yet */
-    uint64_t object;        /* an inode number to ask about, or 0 for the descriptor's own */
+    uint64_t object;        /* 0, or for its owner or root the inode number of another file */
     uint32_t service;       /* out: an enum nvh_service, for that object */
     uint32_t direct;        /* out: an enum nvh_direct */
     uint64_t pid_namespace; /* out: the inode number of the daemon's, or 0 if unknown */
     uint32_t pid;           /* out: the daemon's, in that namespace */
     int32_t exit_pipe; /* out: for `nvheap umount`, the daemon's descriptor that reports its end */
-    uint64_t unused[3];
+    uint32_t options;  /* out: NVH_MOUNT_READ_ONLY and the others */
+    uint32_t unused[5];
 };
 
 struct nvh_ioc_name {
@@ -103,11 +110,12 @@ struct nvh_ioc_protection {
 #define NVH_IOC_SYNC _IO(NVH_IOC_TYPE, 0xC1)
 
 /* Seal and unseal a file, for its owner or root (else EPERM). A file in use cannot be sealed
- * (EBUSY), so the descriptor is that of its directory. */
+ * (EBUSY), so the descriptor is that of its directory, which the caller must be allowed to search
+ * (else EACCES). */
 #define NVH_IOC_SEAL _IOW(NVH_IOC_TYPE, 0xC2, struct nvh_ioc_name)
 #define NVH_IOC_UNSEAL _IOW(NVH_IOC_TYPE, 0xC3, struct nvh_ioc_name)
 
-/* ---- Counters: durable updates that nobody waits for
+/* ---- Counters: durable updates that nobody waits for.
  *
  * A counter belongs to the open file description that it came from; on any other it gives ESTALE.
  * Counter 0 is always at zero. */
@@ -140,18 +148,20 @@ struct nvh_ioc_group {
 #define NVH_IOC_WAIT _IOW(NVH_IOC_TYPE, 0xE1, uint64_t)
 #define NVH_IOC_POLL _IOW(NVH_IOC_TYPE, 0xE2, uint64_t)
 
-/* Commits an atomic object (else EINVAL), and returns once that is durable. NVH_IOC_COMMIT is for
- * the writer's descriptor (else EBADF). NVH_IOC_COMMIT_NAME is for the descriptor of the file's
- * directory, and for the file's owner or root (else EPERM).
- *
- * The kernel does not hand over a mapping's dirty pages for an ioctl, and the daemon can get them
- * only by emptying the file's cache. NVH_COMMIT_WRITTEN spares that: it says that the caller has
- * had them written, with sync_file_range(2) or an fsync on a read-only descriptor. */
+/* ---- Atomic objects */
+
 struct nvh_ioc_commit {
     uint32_t version;
     uint32_t flags;
 };
 
+/* Commits an atomic object (else EINVAL), and returns once that is durable. NVH_IOC_COMMIT is for
+ * the writer's descriptor (else EBADF). NVH_IOC_COMMIT_NAME is for the descriptor of the file's
+ * directory, with the same rights as a seal takes.
+ *
+ * The kernel does not hand over a mapping's dirty pages for an ioctl, and the daemon can get them
+ * only by emptying the file's cache. NVH_COMMIT_WRITTEN spares that: it says that the caller has
+ * had them written, with sync_file_range(2) or an fsync on a read-only descriptor. */
 #define NVH_COMMIT_WRITTEN 1U
 #define NVH_IOC_COMMIT _IOW(NVH_IOC_TYPE, 0xF0, struct nvh_ioc_commit)
 #define NVH_IOC_COMMIT_NAME _IOW(NVH_IOC_TYPE, 0xF1, struct nvh_ioc_name)

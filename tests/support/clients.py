@@ -89,9 +89,9 @@ def mapped_and_closed(path):
 
 
 @contextlib.contextmanager
-def as_user(number):
-    groups = os.getgroups()
-    os.setgroups([])
+def as_user(number, groups=()):
+    own_groups = os.getgroups()
+    os.setgroups(groups)
     os.setegid(number)
     os.seteuid(number)
     try:
@@ -99,7 +99,7 @@ def as_user(number):
     finally:
         os.seteuid(0)
         os.setegid(0)
-        os.setgroups(groups)
+        os.setgroups(own_groups)
 
 
 def ioctl(path, command, argument=b""):
