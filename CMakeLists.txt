@@ -34,6 +34,7 @@ add_subdirectory(malloc)
 add_subdirectory(fs)
 add_subdirectory(cli)
 add_subdirectory(cli/fsck)
+add_subdirectory(man)
 include(cmake/install.cmake)
 
 if(NVHEAP_TESTS)

@@ -20,7 +20,8 @@ int command_commit(int argc, char **argv);
 int command_seal(int argc, char **argv);
 int command_unseal(int argc, char **argv);
 
-/* The whole program when it is run as mount.nvheap, with the conventions of mount(8). */
+/* The whole program when mount(8) or umount(8) runs it, with their conventions. */
 int command_mount_helper(int argc, char **argv);
+int command_umount_helper(int argc, char **argv);
 
 #endif

@@ -1,5 +1,6 @@
 /* The nvheap command: picks the command that the first argument names. */
 #include <errno.h>
+#include <stdbool.h>
 #include <stdio.h>
 #include <string.h>
 
@@ -58,14 +59,23 @@ static int dispatch(int argc, char **argv)
         if (strcmp(word, commands[i].name) == 0)
             return commands[i].run(argc - 1, argv + 1);
     }
+    if (argc == 5 && word[0] == '/' && strcmp(argv[3], "-o") == 0) /* as mount.fuse3(8) runs it */
+        return command_mount_helper(argc, argv);
     complain("unknown %s \"%s\"; see nvheap --help", word[0] == '-' ? "option" : "command", word);
     return EXIT_USAGE;
 }
 
+static bool is_named(const char *prefix)
+{
+    return strncmp(program_invocation_short_name, prefix, strlen(prefix)) == 0;
+}
+
 int main(int argc, char **argv)
 {
-    if (strcmp(program_invocation_short_name, "mount.nvheap") == 0)
+    if (is_named("mount."))
         return command_mount_helper(argc, argv);
+    if (is_named("umount."))
+        return command_umount_helper(argc, argv);
 
     int status = dispatch(argc, argv);
     return finish_output() && status == EXIT_SUCCESS ? EXIT_FAILURE : status;

@@ -1,10 +1,15 @@
-/* nvheap mount, and mount.nvheap: checks the heap and the mount point, and starts the daemon. */
+/* nvheap mount: checks the heap and the mount point, and starts the daemon. */
+#include "cli/mount.h"
+
 #include <dirent.h>
 #include <getopt.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/file.h>
+#include <sys/prctl.h>
+#include <sys/socket.h>
 #include <sys/statfs.h>
+#include <sys/un.h>
 #include <sys/wait.h>
 
 #include "cli/commands.h"
@@ -13,27 +18,25 @@
 #include "fs/daemon.h"
 #include "fs/descriptors.h"
 
-/* The exit statuses of mount(8). */
-enum { HELPER_USAGE = 1, HELPER_SYSTEM_ERROR = 2, HELPER_FAILED = 32 };
-
 static const char usage[] =
     "Usage: nvheap mount [-f] [-o OPTIONS] HEAP MOUNT_POINT\n"
     "Mount a heap, making it and the mount point if they are absent.\n"
     "\n"
-    "  -f, --foreground  stay in the foreground, and log to stderr instead of syslog\n"
-    "  -o OPTIONS        a comma-separated list of:\n"
+    "  -f, --foreground       stay in the foreground, and log to stderr instead of syslog\n"
+    "  -h, --help             print this help\n"
+    "  -o, --options OPTIONS  a comma-separated list of:\n"
     "      ro               read-only\n"
     "      allow_other      let other users in, as far as file modes allow\n"
     "      nodirect         serve every mapping from the kernel's cache\n"
     "      sparse           do not reserve disk space when a file is sized\n"
     "      durability=MODE  disk, pmem or process\n"
     "      nonempty         mount over a directory that holds files\n"
+    "      remount          change ro, suid, dev or noexec of a heap that is mounted\n"
     "      suid, dev, noexec, noatime and their like, as for mount(8)\n";
 
 struct launch {
     char heap[PATH_MAX], point[PATH_MAX];
-    struct mount_options options;
-    bool foreground;
+    struct mount_request request;
     int point_fd; /* the directory under the mount, locked against a second mount */
     bool made_point;
     int ready_fd; /* on which a daemon in the background tells its starter that it is ready */
@@ -70,8 +73,9 @@ static bool lies_in(const char *inner, const char *outer)
 }
 
 /* Finds the two paths, and refuses what could never work. It changes nothing. */
-static int check_paths(struct launch *launch, const char *heap, const char *point)
+static int check_paths(struct launch *launch)
 {
+    const char *heap = launch->request.heap, *point = launch->request.point;
     int err = mounts_resolve(heap, launch->heap);
     if (!err)
         err = mounts_resolve(point, launch->point);
@@ -120,9 +124,13 @@ static int check_empty(const char *point)
                         point);
 }
 
-static int check_vacant(const char *point)
+static int check_vacant(const struct launch *launch)
 {
+    const char *point = launch->point;
+    struct mount_record mount;
     int mounted = mounts_is_point(point);
+    if (mounted > 0 && launch->request.may_cover)
+        mounted = mounts_find(point, &mount);
     if (mounted > 0)
         return fail(EBUSY, "the mount point %s is busy: something is mounted there", point);
     return mounted;
@@ -133,7 +141,7 @@ static int claim_point(struct launch *launch)
 {
     const char *point = launch->point;
     int err = clear_stale_mounts(point);
-    if (err || (err = check_vacant(point)))
+    if (err || (err = check_vacant(launch)))
         return err;
     launch->made_point = mkdir(point, ACCESSPERMS) == 0;
     if (!launch->made_point && errno != EEXIST)
@@ -143,11 +151,11 @@ static int claim_point(struct launch *launch)
         return fail_errno("cannot use %s as a mount point", point);
     if (flock(launch->point_fd, LOCK_EX | LOCK_NB) && errno == EWOULDBLOCK)
         err = fail(EBUSY, "the mount point %s is busy: something is being mounted there", point);
-    if (err || (err = check_vacant(point))) {
+    if (err || (err = check_vacant(launch))) {
         launch->made_point = false; /* it is the other's now */
         return err;
     }
-    return launch->options.flags & OPTION_NONEMPTY ? 0 : check_empty(point);
+    return launch->request.options.flags & OPTION_NONEMPTY ? 0 : check_empty(point);
 }
 
 static void release_point(struct launch *launch)
@@ -157,15 +165,39 @@ static void release_point(struct launch *launch)
     launch->point_fd = -1;
 }
 
+/* The protocol of sd_notify(3), which is one datagram. */
+static void tell_service_manager(void)
+{
+    static const char message[] = "READY=1";
+    const char *path = getenv("NOTIFY_SOCKET");
+    struct sockaddr_un address = {.sun_family = AF_UNIX};
+    size_t length = path ? strlen(path) : 0;
+    if (length == 0 || length >= sizeof address.sun_path)
+        return;
+    memcpy(address.sun_path, path, length + 1);
+    if (path[0] == '@')
+        address.sun_path[0] = '\0';
+
+    int fd = socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0);
+    if (fd < 0 || sendto(fd, message, sizeof message - 1, 0, (struct sockaddr *)&address,
+                         (socklen_t)(offsetof(struct sockaddr_un, sun_path) + length)) < 0)
+        complain("cannot tell the service manager at %s: %s", path, strerror(errno));
+    if (fd >= 0)
+        close(fd);
+}
+
 /* A daemon in the background lets go of the terminal, or of a pipe whose reader waits for its end.
- */
+ * It leaves its process group only now, as autofs makes all other groups wait for the mount. */
 static void on_ready(void *argument)
 {
     struct launch *launch = argument;
     launch->ready = true;
     release_point(launch);
-    if (launch->foreground)
+    if (launch->request.foreground) {
+        tell_service_manager();
         return;
+    }
+    setsid();
     int null = open("/dev/null", O_RDWR | O_CLOEXEC);
     for (int fd = STDIN_FILENO; null >= 0 && fd <= STDERR_FILENO; fd++)
         dup2(null, fd);
@@ -179,8 +211,8 @@ static int run_daemon(struct launch *launch)
 {
     struct daemon_plan plan = {.heap = launch->heap,
                                .point = launch->point,
-                               .options = launch->options,
-                               .use_syslog = !launch->foreground,
+                               .options = launch->request.options,
+                               .use_syslog = !launch->request.foreground,
                                .ready = on_ready,
                                .argument = launch};
     return chdir("/") ? fail_errno("cannot change to /") : daemon_run(&plan);
@@ -214,7 +246,7 @@ static int start_in_background(struct launch *launch)
         return fail_errno("cannot make a pipe");
     pid_t pid = fork();
     if (pid == 0) {
-        setsid();
+        prctl(PR_SET_NAME, "nvheap"); /* and not that of a helper */
         close_all_but(STDERR_FILENO + 1, channel[1]);
         launch->point_fd = -1;
         launch->ready_fd = channel[1];
@@ -241,22 +273,29 @@ static int fill_standard_descriptors(void)
     return fd < 0 ? fail_errno("cannot open /dev/null") : close(fd);
 }
 
-static int launch_mount(struct launch *launch, const char *heap, const char *point)
+static int launch_mount(struct launch *launch)
 {
-    launch->point_fd = -1;
     int err = fill_standard_descriptors();
     if (!err)
         err = check_device();
     if (!err)
-        err = check_paths(launch, heap, point);
+        err = check_paths(launch);
     if (!err)
         err = claim_point(launch);
     if (!err)
-        err = launch->foreground ? run_daemon(launch) : start_in_background(launch);
+        err = launch->request.foreground ? run_daemon(launch) : start_in_background(launch);
     if (!launch->ready && launch->made_point)
         rmdir(launch->point);
     release_point(launch);
     return err;
+}
+
+int mount_perform(const struct mount_request *request)
+{
+    if (request->options.flags & OPTION_REMOUNT)
+        return mount_change(request);
+    struct launch launch = {.request = *request, .point_fd = -1};
+    return request->only_check ? check_paths(&launch) : launch_mount(&launch);
 }
 
 int command_mount(int argc, char **argv)
@@ -265,7 +304,7 @@ int command_mount(int argc, char **argv)
                                                  {"options", required_argument, NULL, 'o'},
                                                  {"help", no_argument, NULL, 'h'},
                                                  {0}};
-    struct launch launch = {0};
+    struct mount_request request = {0};
     int option;
     while ((option = getopt_long(argc, argv, "fo:h", long_options, NULL)) != -1) {
         if (option == 'h') {
@@ -273,11 +312,11 @@ int command_mount(int argc, char **argv)
             return finish_output() ? EXIT_FAILURE : EXIT_SUCCESS;
         }
         if (option == 'f') {
-            launch.foreground = true;
+            request.foreground = true;
         } else if (option != 'o') {
             fputs(usage, stderr);
             return EXIT_USAGE;
-        } else if (options_parse(optarg, false, &launch.options)) {
+        } else if (options_parse(optarg, false, &request.options)) {
             complain("%s", error_message());
             return EXIT_USAGE;
         }
@@ -286,53 +325,7 @@ int command_mount(int argc, char **argv)
         fputs(usage, stderr);
         return EXIT_USAGE;
     }
-    if (launch_mount(&launch, argv[optind], argv[optind + 1]))
-        return complain("%s", error_message());
-    return EXIT_SUCCESS;
-}
-
-static int helper_usage(void)
-{
-    fputs("Usage: mount.nvheap HEAP MOUNT_POINT [-sfnv] [-o OPTIONS]\n", stderr);
-    return HELPER_USAGE;
-}
-
-/* Here -f means to go through the motions, and -s to overlook unknown options. Like mount(8), it
- * mounts over a directory that holds files. */
-int command_mount_helper(int argc, char **argv)
-{
-    struct launch launch = {.options.flags = OPTION_NONEMPTY};
-    bool fake = false, verbose = false, sloppy = false;
-    static const char letters[] = "sfnvo:t:";
-    int option;
-    while ((option = getopt(argc, argv, letters)) != -1) {
-        if (option == '?')
-            return helper_usage();
-        sloppy |= option == 's';
-        fake |= option == 'f';
-        verbose |= option == 'v';
-    }
-    for (optind = 0; (option = getopt(argc, argv, letters)) != -1;) {
-        if (option == 'o' && options_parse(optarg, sloppy, &launch.options)) {
-            complain("%s", error_message());
-            return HELPER_USAGE;
-        }
-    }
-    if (argc - optind != 2)
-        return helper_usage();
-
-    int err = fake ? check_paths(&launch, argv[optind], argv[optind + 1])
-                   : launch_mount(&launch, argv[optind], argv[optind + 1]);
-    if (err) {
-        complain("%s", error_message());
-        bool system_error = err == -ENOMEM || err == -EAGAIN || err == -ENODEV;
-        return system_error ? HELPER_SYSTEM_ERROR : HELPER_FAILED;
-    }
-    if (verbose) {
-        print_escaped(stdout, launch.heap);
-        fputs(fake ? " would be mounted on " : " is mounted on ", stdout);
-        print_escaped(stdout, launch.point);
-        putchar('\n');
-    }
-    return EXIT_SUCCESS;
+    request.heap = argv[optind];
+    request.point = argv[optind + 1];
+    return mount_perform(&request) ? complain("%s", error_message()) : EXIT_SUCCESS;
 }

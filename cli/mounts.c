@@ -217,6 +217,16 @@ int mounts_find(const char *path, struct mount_record *mount)
     return locate(path, mount, &is_point);
 }
 
+int mounts_at(const char *path, struct mount_record *mount)
+{
+    int found = mounts_find(path, mount);
+    if (found <= 0)
+        return found ? found : fail(EINVAL, "%s is not an nvheap mount", path);
+    if (!mount->at_point)
+        return fail(EINVAL, "%s is not a mount point; it lies in %s", path, mount->point);
+    return 0;
+}
+
 int mounts_is_point(const char *path)
 {
     struct mount_record mount;
@@ -317,7 +327,25 @@ int mounts_seal(const char *path, bool sealed)
     return err;
 }
 
-/* ---- Unmounting */
+/* ---- Remounting and unmounting */
+
+/* The kernel does not pass on the sync that comes with a remount. */
+int mounts_set_flags(const struct mount_record *record, unsigned long flags)
+{
+    flags &= MS_RDONLY | MS_NOSUID | MS_NODEV | MS_NOEXEC; /* which have the values of ST_ */
+    if (mount(NULL, record->point, NULL, flags | MS_REMOUNT | MS_NOATIME, NULL) == 0)
+        return mounts_sync(record);
+    if (errno == EBUSY)
+        return fail(EBUSY, "%s is busy: a file in it is open for writing", record->point);
+    return fail_errno("cannot remount %s", record->point);
+}
+
+int mounts_force(const struct mount_record *mount, bool lazy)
+{
+    if (umount2(mount->point, UMOUNT_NOFOLLOW | MNT_FORCE | (lazy ? MNT_DETACH : 0)))
+        return fail_errno("cannot unmount %s by force", mount->point);
+    return 0;
+}
 
 static int run_fusermount(const char *point, bool lazy)
 {

@@ -24,6 +24,9 @@ struct mount_record {
  * exist, and the daemon need not be alive. */
 int mounts_find(const char *path, struct mount_record *mount);
 
+/* The same for a path that must be an nvheap mount point. Returns 0 if it is. */
+int mounts_at(const char *path, struct mount_record *mount);
+
 /* Returns the number of places at which the heap is mounted, and describes the first. */
 int mounts_of_heap(const char *heap, struct mount_record *mount);
 
@@ -48,6 +51,12 @@ int mounts_sync(const struct mount_record *mount);
 
 /* Unmounts, through fusermount3 if need be. Unless `lazy`, EBUSY if the mount is in use. */
 int mounts_detach(const struct mount_record *mount, bool lazy);
+
+/* Ends the connection to the daemon, which fails every request, and then unmounts. For root. */
+int mounts_force(const struct mount_record *mount, bool lazy);
+
+/* Sets the mount's ST_RDONLY, ST_NOSUID, ST_NODEV and ST_NOEXEC to those in `flags`, and syncs. */
+int mounts_set_flags(const struct mount_record *record, unsigned long flags);
 
 /* realpath(3), for a path whose last components may be missing or lie in a dead mount. */
 int mounts_resolve(const char *path, char resolved[PATH_MAX]);

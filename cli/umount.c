@@ -11,6 +11,7 @@
 #include <unistd.h>
 
 #include "cli/commands.h"
+#include "cli/mount.h"
 #include "cli/mounts.h"
 #include "cli/terminal.h"
 #include "fs/daemon.h"
@@ -60,11 +61,16 @@ static bool await_input(int fd, int milliseconds)
     return count > 0;
 }
 
-/* Returns 1 if the daemon synced the heap and ended, 0 if it ended without saying, or its error. */
-static int await_verdict(const struct watch *watch)
+/* Returns 1 if the daemon synced the heap and ended, or is left to serve others; 0 if it ended
+ * without saying; or its error. */
+static int await_verdict(const struct watch *watch, bool everywhere)
 {
-    if (!await_input(watch->exit_pipe, NOTICE_MS) && watch->process >= 0)
-        syscall(SYS_pidfd_send_signal, watch->process, SIGTERM, NULL, 0);
+    if (!await_input(watch->exit_pipe, NOTICE_MS)) {
+        if (!everywhere)
+            return 1;
+        if (watch->process >= 0)
+            syscall(SYS_pidfd_send_signal, watch->process, SIGTERM, NULL, 0);
+    }
 
     char said[2048] = "";
     size_t length = 0;
@@ -100,14 +106,14 @@ static int await_unmounted(const char *path)
 
 /* Does what a daemon that died, or could not be watched, may have left undone. Recovery can make
  * files, so another user's heap is only synced as it lies. */
-static int settle(const struct mount_record *mount, bool was_alive)
+static int settle(const struct mount_record *mount, bool await_daemon)
 {
     int directory = open(mount->heap, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     if (directory < 0)
         return errno == ENOENT ? 0 : fail_errno("unmounted, but cannot sync %s", mount->heap);
     struct stat status;
     bool ours = fstat(directory, &status) == 0 && status.st_uid == geteuid();
-    int err = was_alive ? await_unmounted(mount->heap) : 0;
+    int err = await_daemon ? await_unmounted(mount->heap) : 0;
     if (!err && !ours && syncfs(directory))
         err = fail_errno("unmounted, but cannot sync %s", mount->heap);
     close(directory);
@@ -123,16 +129,16 @@ static int settle(const struct mount_record *mount, bool was_alive)
     return err ? err : closed;
 }
 
-static int unmount_live(const struct mount_record *mount)
+static int unmount_live(const struct mount_record *mount, bool everywhere)
 {
     struct watch watch = watch_daemon(mount);
     struct mount_record other;
     bool last = mounts_of_heap(mount->heap, &other) <= 1 || other.device != mount->device;
 
-    /* Where the daemon's verdict will not be heard, it is asked for now. A failure is reported,
+    /* Where the daemon's verdict may not be heard, it is asked for now. A failure is reported,
      * and does not keep the heap mounted. */
     bool synced = true;
-    if (!last || watch.exit_pipe < 0) {
+    if (!last || !everywhere || watch.exit_pipe < 0) {
         int err = mounts_sync(mount);
         if (err && err != -EACCES && err != -ENOTCONN)
             synced = !complain("%s", error_message());
@@ -140,8 +146,8 @@ static int unmount_live(const struct mount_record *mount)
 
     int err = mounts_detach(mount, false);
     if (!err && last) {
-        int verdict = watch.exit_pipe >= 0 ? await_verdict(&watch) : 0;
-        err = verdict == 0 ? settle(mount, true) : verdict < 0 ? verdict : 0;
+        int verdict = watch.exit_pipe >= 0 ? await_verdict(&watch, everywhere) : 0;
+        err = verdict == 0 ? settle(mount, everywhere) : verdict < 0 ? verdict : 0;
     }
     if (watch.exit_pipe >= 0)
         close(watch.exit_pipe);
@@ -150,22 +156,14 @@ static int unmount_live(const struct mount_record *mount)
     return err || synced ? err : fail(EIO, "unmounted, but recent changes may be lost");
 }
 
-static int unmount(const char *path)
+int mount_remove(const struct mount_record *mount, bool everywhere)
 {
-    struct mount_record mount;
-    int found = mounts_find(path, &mount);
-    if (found < 0)
-        return found;
-    if (!found)
-        return fail(EINVAL, "%s is not an nvheap mount", path);
-    if (!mount.at_point)
-        return fail(EINVAL, "%s is not a mount point; it lies in %s", path, mount.point);
-    if (!mounts_stale(&mount))
-        return unmount_live(&mount);
+    if (!mounts_stale(mount))
+        return unmount_live(mount, everywhere);
 
     /* Its users can do nothing more with it, so it does not wait for them. */
-    int err = mounts_detach(&mount, true);
-    return err ? err : settle(&mount, false);
+    int err = mounts_detach(mount, true);
+    return err ? err : settle(mount, false);
 }
 
 int command_umount(int argc, char **argv)
@@ -180,5 +178,8 @@ int command_umount(int argc, char **argv)
         fputs(usage, stderr);
         return EXIT_USAGE;
     }
-    return unmount(argv[optind]) ? complain("%s", error_message()) : EXIT_SUCCESS;
+    struct mount_record mount;
+    if (mounts_at(argv[optind], &mount) || mount_remove(&mount, true))
+        return complain("%s", error_message());
+    return EXIT_SUCCESS;
 }

@@ -31,6 +31,11 @@ add_custom_command(
     DEPENDS ${library_modules} ${library_objects}
     COMMAND_EXPAND_LISTS VERBATIM)
 add_library(nvheap_static STATIC ${merged})
-target_link_libraries(nvheap_static PUBLIC ${library_needs})
+target_link_libraries(nvheap_static PUBLIC "$<BUILD_INTERFACE:${library_needs}>"
+                      "$<INSTALL_INTERFACE:pmem;-pthread>")
 set_target_properties(nvheap_static PROPERTIES OUTPUT_NAME nvheap LINKER_LANGUAGE C
                       ARCHIVE_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/lib)
+
+# Other projects know them as nvheap::nvheap and nvheap::static.
+set_target_properties(nvheap_shared PROPERTIES EXPORT_NAME nvheap)
+set_target_properties(nvheap_static PROPERTIES EXPORT_NAME static)

@@ -12,14 +12,33 @@ static const struct {
     {"nodirect", "direct", OPTION_NO_DIRECT}, {"sparse", "nosparse", OPTION_SPARSE},
     {"nonempty", NULL, OPTION_NONEMPTY},      {"suid", "nosuid", OPTION_SUID},
     {"dev", "nodev", OPTION_DEVICES},         {"noexec", "exec", OPTION_NO_EXEC},
+    {"remount", NULL, OPTION_REMOUNT},
 };
 
 /* These describe what a mount does anyway, or are meant for mount(8) and systemd. */
 static const char *const inert[] = {
-    "noatime", "nodiratime", "relatime", "atime",  "async", "default_permissions",
-    "auto",    "noauto",     "defaults", "nofail", "user",  "nouser",
-    "users",   "owner",      "group",    "_netdev"};
-static const char *const inert_prefixes[] = {"x-", "X-", "comment=", "user="};
+    "atime",       "noatime",       "diratime",
+    "nodiratime",  "relatime",      "norelatime",
+    "strictatime", "nostrictatime", "lazytime",
+    "nolazytime",  "iversion",      "noiversion",
+    "async",       "nomand",        "silent",
+    "loud",        "auto",          "noauto",
+    "defaults",    "nofail",        "user",
+    "nouser",      "users",         "owner",
+    "group",       "_netdev",       "default_permissions",
+};
+static const char *const inert_prefixes[] = {
+    "x-", "X-", "comment=", "user=", "user_id=", "group_id=",
+};
+
+/* Well known, and not to be overlooked even when sloppy. */
+static const struct {
+    const char *name, *reason;
+} refused[] = {
+    {"sync", "writes to direct files never reach the daemon; use fsync or O_SYNC"},
+    {"dirsync", "use fsync on the directory"},
+    {"auto_unmount", "after a crash, programs would write to the directory beneath the mount"},
+};
 
 #define COUNT(array) (sizeof(array) / sizeof((array)[0]))
 
@@ -44,15 +63,18 @@ static bool is_inert(const char *option)
 static int parse_one(const char *option, bool sloppy, struct mount_options *options)
 {
     for (size_t i = 0; i < COUNT(switches); i++) {
-        if (strcmp(option, switches[i].on) == 0) {
-            options->flags |= switches[i].flag;
-            return 0;
-        }
-        if (switches[i].off && strcmp(option, switches[i].off) == 0) {
-            options->flags &= ~switches[i].flag;
+        unsigned flag = switches[i].flag;
+        bool on = strcmp(option, switches[i].on) == 0;
+        if (on || (switches[i].off && strcmp(option, switches[i].off) == 0)) {
+            options->flags = on ? options->flags | flag : options->flags & ~flag;
+            options->named |= flag;
             return 0;
         }
     }
+    for (size_t i = 0; i < COUNT(refused); i++)
+        if (strcmp(option, refused[i].name) == 0)
+            return fail(EINVAL, "the mount option \"%s\" is not supported: %s", option,
+                        refused[i].reason);
     const char *mode = after(option, "durability=");
     if (mode)
         return durability_parse(mode, &options->durability);

@@ -2,12 +2,13 @@
 # What the scripts share: installing Debian packages, and building.
 
 BUILD_PACKAGES=(gcc libc6-dev cmake ninja-build pkgconf fuse3 libfuse3-dev libpmem-dev libxxhash-dev)
+PACKAGING_PACKAGES=(dpkg-dev)
 BENCH_PACKAGES=(python3 g++ gnuplot-nox libboost-dev
     libpmemobj-dev liblmdb-dev libdb-dev strace e2fsprogs mount)
 TEST_PACKAGES=(g++ make python3-pytest python3-pytest-timeout python3-pytest-xdist
     python3-hypothesis python3-numpy attr rsync fio stress-ng clang libclang-rt-dev xz-utils time
     git sqlite3 python3-lmdb memcached
-    "${BENCH_PACKAGES[@]}")
+    mandoc "${PACKAGING_PACKAGES[@]}" "${BENCH_PACKAGES[@]}")
 LINT_PACKAGES=(clang-format clang-tidy flake8 mypy shellcheck git)
 
 as_root() {

@@ -12,7 +12,7 @@ import pytest
 
 pytest.register_assert_rewrite("support")
 
-from support import ROOT, SANITIZER, LoopDisk, Mount, detach_below  # noqa: E402
+from support import BUILD, ROOT, SANITIZER, LoopDisk, Mount, detach_below, run  # noqa: E402
 
 os.environ.pop("NVHEAP_DURABILITY", None)
 os.environ["PATH"] += ":/usr/sbin:/sbin"
@@ -77,6 +77,14 @@ def in_memory(sanitizer_reports):
     with tempfile.TemporaryDirectory(prefix="nvheap-test-", dir="/dev/shm") as directory:
         yield Path(directory)
         detach_below(directory)
+
+
+@pytest.fixture(scope="session")
+def installed():
+    """The prefix of an installation of the build, to be left as it is. It has been moved."""
+    with tempfile.TemporaryDirectory(prefix="nvheap-installed-") as directory:
+        run("cmake", "--install", BUILD, "--prefix", f"{directory}/first")
+        yield Path(directory, "first").rename(f"{directory}/usr")
 
 
 @pytest.fixture

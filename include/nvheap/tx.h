@@ -5,7 +5,7 @@
  *     on results that each run sets anew.
  *   - Transactions are isolated from each other only. Reach data that they share through
  *     nvh_tx_read and nvh_tx_write: a plain load sees a write once it is durable, and a plain
- * store, nvh_activate or nvh_free goes unnoticed.
+ *     store, nvh_activate or nvh_free goes unnoticed.
  *   - Pass errors on. Once a call has given a conflict or failed to make a change, the transaction
  *     cannot commit, and every later call gives the same error. */
 #ifndef NVHEAP_TX_H
