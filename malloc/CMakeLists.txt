@@ -27,4 +27,4 @@ target_compile_options(nvheap_malloc PRIVATE -fno-builtin-malloc -fno-builtin-ca
 # It starts before every other library, so that its fork handlers are the innermost.
 target_link_options(nvheap_malloc PRIVATE LINKER:-z,initfirst,-z,nodelete,-z,defs,--exclude-libs,ALL)
 set_target_properties(nvheap_malloc PROPERTIES OUTPUT_NAME nvheap-malloc)
-install(TARGETS nvheap_malloc LIBRARY DESTINATION ${CMAKE_INSTALL_LIBDIR})
+install(TARGETS nvheap_malloc LIBRARY DESTINATION ${CMAKE_INSTALL_LIBDIR} COMPONENT malloc)

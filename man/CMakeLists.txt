@@ -3,6 +3,7 @@
 install(FILES nvheap.1 DESTINATION ${CMAKE_INSTALL_MANDIR}/man1 COMPONENT tools)
 install(FILES mount.nvheap.8 nvheap-fsck.8 DESTINATION ${CMAKE_INSTALL_MANDIR}/man8
         COMPONENT tools)
+install(FILES libnvheap-malloc.7 DESTINATION ${CMAKE_INSTALL_MANDIR}/man7 COMPONENT malloc)
 
 function(install_aliases page)
     foreach(name ${ARGN})

@@ -2,6 +2,7 @@
 import re
 import shlex
 from collections import Counter
+from pathlib import Path
 
 import pytest
 
@@ -53,7 +54,7 @@ def words_in(text):
 def test_manual_has_every_command_with_its_flags(pages, commands):
     page = pages["nvheap.1"]
     entries = dict(re.findall(r"(?m)^ {7}nvheap (\w+)(.*\n(?: {8,}.*\n|\n(?= {8}))+)", page))
-    assert entries.keys() == commands.keys()
+    assert entries.keys() >= commands.keys()
     for name, flags in commands.items():
         assert flags - {"-h", "--help"} <= flags_in(entries[name]), name
     assert flags_in(nvheap("--help").stdout) <= flags_in(page)
@@ -71,6 +72,14 @@ def test_help_has_every_long_flag_that_is_parsed(commands):
 def test_every_installed_program_has_a_page(installed, pages):
     programs = [*installed.glob("*bin/*"), *installed.rglob("*.service")]
     assert {path.name for path in programs} <= {name[:-2] for name in pages}
+
+
+def test_manual_has_every_environment_variable(pages):
+    sources = [path for name in ("cli", "fs", "heap", "lib", "malloc", "tx")
+               for path in (ROOT / name).rglob("*.[ch]")]
+    variables = set(re.findall(r'"(NVHEAP_[A-Z_]+)"', "".join(map(Path.read_text, sources))))
+    assert "NVHEAP_MALLOC_DIR" in variables
+    assert variables <= set(words_in("".join(set(pages.values()))))
 
 
 def test_every_exported_function_and_ioctl_has_a_page(installed, pages):

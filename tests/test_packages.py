@@ -36,6 +36,7 @@ nvheap mount data.heap mnt
 cmp counter.c mnt/counter.c
 nvheap umount mnt
 fsck -t nvheap $PWD/data.heap >&2
+LD_PRELOAD=libnvheap-malloc.so grep -q libnvheap-malloc.so /proc/self/maps
 
 cc counter.c -o counter $(pkg-config --cflags --libs nvheap)
 cmake -S . -B build -G Ninja >&2
@@ -149,4 +150,5 @@ def test_packages_depend_on_what_they_need(built):
 
     assert needs("nvheap") == {"libc6", "libfuse3", "libpmem1", "fuse3"}
     assert needs("libnvheap0") == {"libc6", "libpmem1"}
+    assert needs("libnvheap-malloc") == {"libc6"}
     assert needs("libnvheap-dev") == {"libnvheap0", "libpmem-dev", "libc6-dev"}
