@@ -16,9 +16,8 @@ extern "C" {
  * `entry->name` points into `name`. -ENOENT; -ENOTDIR. */
 NVH_API int nvh_stat(nvh_heap *heap, const char *name, struct nvh_entry *entry);
 
-#define NVH_NAMELESS                                                                               \
-    0x80U /* it has been removed, or the transaction that made it has not ended                    \
-           */
+/* It has been removed, or the transaction that made it has not ended. */
+#define NVH_NAMELESS 0x80U
 
 /* The same for a pinned object, with "" for its name. The size is what `data` reaches. An object
  * that was unsealed under this handle's pins may still be NVH_SEALED here: stores then fault. */
