@@ -52,7 +52,9 @@ int nvh_stat(nvh_heap *heap, const char *name, struct nvh_entry *entry)
         return null_argument(__func__);
 
     struct object_info info;
-    int err = objtable_resolve(heap->table, name, &info);
+    int err = *name ? objtable_check_path(name) : 0;
+    if (!err)
+        err = objtable_resolve(heap->table, name, &info);
     if (err)
         return err;
     const char *slash = strrchr(name, '/');

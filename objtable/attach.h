@@ -12,6 +12,8 @@
 #define OBJECT_PATH_MAX 4095
 #define OBJECT_NEW_PARENTS_MAX 24 /* missing directories that one call makes */
 
+int objtable_check_path(const char *path);
+
 int objtable_attach(struct objtable *table, const char *path, void **data, size_t *size);
 
 /* The same for a regular file known by its id. */

@@ -86,7 +86,7 @@ int objtable_resolve(struct objtable *table, const char *path, struct object_inf
     return err;
 }
 
-static int path_check(const char *path)
+int objtable_check_path(const char *path)
 {
     size_t length = strnlen(path, OBJECT_PATH_MAX + 1);
     if (length > OBJECT_PATH_MAX)
@@ -107,7 +107,7 @@ static int path_check(const char *path)
 
 int path_find(struct objtable *table, const char *path, struct name *name, const char **rest)
 {
-    int err = path_check(path);
+    int err = objtable_check_path(path);
     *rest = path + (*path == '/');
     for (uint64_t directory = OBJECT_ROOT; !err; directory = name->record.object) {
         char component[OBJECT_NAME_MAX + 2];

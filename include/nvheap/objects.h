@@ -12,8 +12,8 @@
 extern "C" {
 #endif
 
-/* Describes what a name leads to, as nvh_list would, without pinning it or fixing its size.
- * `entry->name` points into `name`. -ENOENT; -ENOTDIR. */
+/* Describes what a name ("" for the root) leads to, as nvh_list would, without pinning it or fixing
+ * its size. `entry->name` points into `name`. -ENOENT; -ENOTDIR. */
 NVH_API int nvh_stat(nvh_heap *heap, const char *name, struct nvh_entry *entry);
 
 /* It has been removed, or the transaction that made it has not ended. */

@@ -32,6 +32,7 @@ static void stat_describes_a_name_and_fixes_nothing(const char *path)
     CHECK(S_ISDIR(entry.mode) && entry.size == 1);
     CHECK_ERROR(nvh_stat(heap, "absent", &entry), ENOENT);
     CHECK_ERROR(nvh_stat(heap, "file/below", &entry), ENOTDIR);
+    CHECK_ERROR(nvh_stat(heap, "directory//object", &entry), EINVAL);
     CHECK_ERROR(nvh_stat(heap, NULL, &entry), EINVAL);
     CHECK_OK(nvh_close(heap));
 }
