@@ -39,6 +39,7 @@ include(cmake/install.cmake)
 
 if(NVHEAP_TESTS)
     add_subdirectory(examples)
+    add_subdirectory(python)
     add_subdirectory(tests)
 endif()
 if(NVHEAP_BENCH)

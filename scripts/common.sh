@@ -7,9 +7,11 @@ BENCH_PACKAGES=(python3 g++ gnuplot-nox libboost-dev
     libpmemobj-dev liblmdb-dev libdb-dev strace e2fsprogs mount)
 TEST_PACKAGES=(g++ make python3-pytest python3-pytest-timeout python3-pytest-xdist
     python3-hypothesis python3-numpy attr rsync fio stress-ng clang libclang-rt-dev xz-utils time
+    python3-dev python3-pip python3-setuptools python3-wheel python3-venv
     git sqlite3 python3-lmdb memcached
     mandoc "${PACKAGING_PACKAGES[@]}" "${BENCH_PACKAGES[@]}")
-LINT_PACKAGES=(clang-format clang-tidy flake8 mypy shellcheck git)
+LINT_PACKAGES=(clang-format clang-tidy flake8 mypy shellcheck git
+    python3-dev python3-numpy python3-typeshed)
 
 as_root() {
     if [ "$(id -u)" -eq 0 ]; then "$@"; else sudo "$@"; fi

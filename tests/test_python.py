@@ -1,0 +1,292 @@
+"""The Python package: a heap as a mapping, and how long its buffers last."""
+import ctypes
+import errno
+import gc
+import os
+import pickle
+from pathlib import Path
+
+import numpy
+import pytest
+
+import support
+from support.binding import (MARKS, heap_fixture, is_mapped, nvheap, objects_in,  # noqa: F401
+                             run_python)
+
+pytestmark = MARKS
+SIZES = pytest.mark.parametrize("size", [1000, 1 << 17], ids=["packed", "mappable"])
+
+
+def test_a_heap_maps_names_to_writable_buffers(heap):
+    heap.create("zeros", 3)
+    heap["models/small/a"] = b"abc"
+    heap[Path("models/b")] = bytearray(b"x" * 100000)
+    heap["zeros"][1] = 7
+    heap.persist(heap["zeros"][1:2])
+    assert list(heap) == ["zeros", "models/b", "models/small/a"] and len(heap) == 3
+    assert "models/b" in heap and "models" not in heap and "zeros/a" not in heap
+    with nvheap.open(heap.path) as other:
+        assert {name: bytes(value) for name, value in other.items()} == {
+            "zeros": b"\0\7\0", "models/small/a": b"abc", "models/b": b"x" * 100000}
+    assert heap.setdefault("zeros", b"other") == b"\0\7\0"
+    heap.setdefault("new", b"made")[0] = ord("f")
+    assert heap.pop("new") == b"fade" and heap.get("new") is None
+    heap.clear()
+    assert not heap
+    del heap["models/small"], heap["models"]
+    assert objects_in(heap) == 1
+
+
+@pytest.mark.parametrize("name", ["absent", "directory", "directory/file/below", "", "..",
+                                  "x" * 256, "directory//file"])
+def test_a_name_without_an_object_is_a_key_error_and_an_os_error(heap, name):
+    heap["directory/file"] = b"x"
+
+    def check(_=None):
+        with pytest.raises(KeyError) as caught:
+            heap[name]
+        assert isinstance(caught.value, FileNotFoundError) and caught.value.strerror
+        assert name not in heap
+        heap["directory/file"] = b"the transaction goes on"
+    check()
+    heap.transact(check)
+
+
+def test_errors_have_the_librarys_number_and_message(heap, tmp_path):
+    heap["directory/file"] = b"x"
+    for call, number, message in [
+            (lambda: heap.create("directory/file", 1), errno.EEXIST, '"directory/file" exists'),
+            (lambda: heap.create("new", 0), errno.EINVAL, "size of 0"),
+            (lambda: heap.create("new", -1), errno.EINVAL, "negative"),
+            (lambda: heap.create("new", 1 << 41), errno.EFBIG, "1 TiB"),
+            (lambda: heap.__setitem__("directory/file", b""), errno.EINVAL, "size of 0"),
+            (lambda: heap.__setitem__("directory", b"x"), errno.EISDIR, "directory"),
+            (lambda: heap.__delitem__("directory"), errno.ENOTEMPTY, "directory"),
+            (lambda: heap.__delitem__("absent"), errno.ENOENT, "absent"),
+            (lambda: heap.persist(bytearray(8)), errno.EINVAL, "does not lie in"),
+            (lambda: nvheap.open(tmp_path / "none", create=False), errno.ENOENT, "none")]:
+        with pytest.raises(OSError, match=message) as caught:
+            call()
+        assert caught.value.errno == number
+        assert type(pickle.loads(pickle.dumps(caught.value))) is caught.type
+    assert dict(heap) == {"directory/file": b"x"}
+    with pytest.raises(TypeError):
+        heap["size"] = 5
+    with pytest.raises(ValueError):
+        heap["nul\0byte"] = b"x"
+
+
+def test_names_need_not_be_utf8(heap):
+    heap[b"caf\xe9/\xff"] = b"x"
+    [name] = heap
+    assert os.fsencode(name) == b"caf\xe9/\xff" and heap[name] == b"x"
+    with pytest.raises(FileExistsError) as caught:
+        heap.create(name, 1)
+    assert name in caught.value.strerror
+
+
+def test_a_read_only_heap_gives_read_only_buffers(heap):
+    heap.array("array", 3, "i4")[:] = 5
+    heap.map("map")["key"] = "value"
+    with nvheap.open(heap.path, readonly=True) as reader:
+        assert reader["array"].readonly and not reader.array("array").flags.writeable
+        assert reader.transact(lambda tx: tx.view(reader.array("array"))[2]) == 5
+        assert reader.map("map")["key"] == b"value"
+        assert pickle.loads(pickle.dumps(reader)).readonly
+        for change in [lambda: reader.create("new", 1), lambda: reader.array("new", 1),
+                       lambda: reader.pop("array"), lambda: reader.update(array=b"x"),
+                       lambda: reader.map("map").clear(), lambda: reader.protect(reader["array"]),
+                       lambda: reader.transact(lambda tx: tx.write(reader["array"][:1], b"x"))]:
+            with pytest.raises(OSError) as caught:
+                change()
+            assert caught.value.errno == errno.EROFS
+        with pytest.raises(KeyError):
+            reader.tree("absent")
+
+
+def test_the_mount_and_the_package_see_the_same_objects(make_mount, heap_path):
+    mount = make_mount()
+    (mount / "empty").touch()
+    (mount / "link").symlink_to("empty")
+    for name, size in ("small", 10), ("large", 1 << 17):
+        (mount / name).write_bytes(b"s" * size)
+        support.nvheap("seal", mount / name)
+    (mount / "growing").write_bytes(b"1")
+    numpy.arange(6, dtype=">i4").tofile(mount / "plain")
+    with nvheap.open(heap_path) as heap:
+        assert list(heap) == ["empty", "growing", "large", "plain", "small"]
+        assert "link" not in heap and heap["empty"] == b"" and "growing" in heap
+        os.truncate(mount / "growing", 2)  # asking has not fixed its size
+        assert heap["small"].readonly and heap["large"].readonly
+        with pytest.raises(PermissionError, match="sealed"):
+            heap.transact(lambda tx: tx.write(heap["small"][:1], b"x"))
+
+        heap.array("plain", (2, 3), ">i4")
+        assert heap.array("plain").tolist() == [[0, 1, 2], [3, 4, 5]]
+        array = heap.array("matrix", (200, 100), "f4")
+        mapped = numpy.memmap(mount / "matrix", "f4", shape=(200, 100))
+        array[3, 4], mapped[5, 6] = 1.5, 2.5
+        assert (mapped[3, 4], array[5, 6]) == (1.5, 2.5)
+        del mapped
+        assert (mount / "matrix").stat().st_size == array.nbytes
+        description = os.getxattr(mount / "matrix", "user.nvheap.array")
+        assert description == b'{"shape": [200, 100], "dtype": "<f4"}'
+
+        for bad in [b"[", b'{"shape": [1], "dtype": "O"}', b'{"shape": [200, 101], "dtype": "f4"}',
+                    b'{"shape": [-200, -100], "dtype": "f4"}', b'{"shape": 1, "dtype": 5}']:
+            os.setxattr(mount / "matrix", "user.nvheap.array", bad)
+            with pytest.raises(nvheap.MismatchError):
+                heap.array("matrix")
+
+
+def in_aborted_transaction(heap):
+    def body(_):
+        kept.append(heap.create("object", len(kept.pop())))
+        raise ZeroDivisionError
+    kept = [heap.pop("object")]
+    with pytest.raises(ZeroDivisionError):
+        heap.transact(body)
+    return kept.pop()
+
+
+def through_released_memoryview(heap):
+    with heap["object"] as view:
+        return numpy.ndarray(len(view), "u1", view)
+
+
+HOLDERS = {
+    "slice": lambda heap: heap["object"][10:],
+    "array": lambda heap: heap.array("object", len(heap["object"]), "u1")[::-2],
+    "ctypes": lambda heap: (ctypes.c_ubyte * 1000).from_buffer(heap["object"]),
+    "released": through_released_memoryview,
+    "committed": lambda heap: heap.transact(lambda _: heap["object"]),
+    "aborted": in_aborted_transaction,
+}
+
+
+@SIZES
+@pytest.mark.parametrize("holder", HOLDERS)
+def test_a_buffer_outlives_its_name_and_its_heap(heap, size, holder):
+    heap.create("object", size)
+    held = HOLDERS[holder](heap)
+    held[0] = 7
+    heap.persist(held)
+    heap["object"] = b"\1" * size
+    heap.transact(lambda _: heap.pop("object"))
+    assert objects_in(heap) == 2
+    heap.close()
+    held[1] = 8
+    assert list(held[:3]) == [7, 8, 0] and is_mapped(heap)
+    del held
+    if holder == "aborted":
+        gc.collect()
+    assert not is_mapped(heap) and objects_in(heap) == 1
+
+
+@SIZES
+def test_space_returns_with_the_last_buffer_and_stores_after_closing_count(heap, size):
+    first, second, kept = heap.create("object", size), heap["object"], heap.create("kept", size)
+    del heap["object"], first
+    assert objects_in(heap) == 3
+    del second
+    assert objects_in(heap) == 2
+    heap.close()
+    kept[0] = 9
+    assert nvheap.open(heap.path)["kept"][0] == 9
+
+
+def test_a_closed_heap_refuses_calls_and_containers_do_not_hold_it_open(heap):
+    tree = heap.tree("tree")
+    heap.protect(heap.create("object", 1))
+    heap.close()
+    heap.close()
+    assert heap.closed and not is_mapped(heap)
+    for call in [lambda: heap["object"], lambda: list(heap), lambda: tree["key"], heap.sync,
+                 lambda: "object" in heap, lambda: heap.transact(print)]:
+        with pytest.raises(nvheap.ClosedError):
+            call()
+
+
+def test_a_heap_that_is_dropped_closes(heap):
+    heap.close()
+    nvheap.open(heap.path).map("map")["key"] = "value"
+    assert not is_mapped(heap)
+
+
+def test_exit_is_quiet_with_buffers_and_threads_in_use_and_needs_no_numpy(heap):
+    result = run_python("""
+import hashlib, threading
+sys.modules["numpy"] = None
+heap = nvheap.open(sys.argv[1])
+data = heap.create("data", 1 << 20)
+counts = heap.map("counts")
+started = threading.Barrier(3)
+
+def repeat(call):
+    started.wait()
+    while True:
+        call()
+
+class Late:
+    def __del__(self):
+        self.data[8] = 2
+
+for call in lambda: hashlib.md5(data), lambda: counts.update(key="value"):
+    threading.Thread(target=repeat, args=[call], daemon=True).start()
+started.wait()
+late = sys.late = Late()
+late.data, late.cycle = data, late
+with heap.group() as group:
+    group.store(data[:8], 1)
+""", heap.path)
+    assert result.stderr == "" and heap["data"][0] == 1
+
+
+# ---- Arrays
+
+DTYPES = ["?", ">i2", "<c16", "g", "S3", ">U2", "V5", "M8[25ms]", ">m8[D]",
+          [("é", ">f4", (2, 3)), ("inner", [("a", "u1"), (("title", "b"), "<M8[s]")], 2)],
+          numpy.dtype([("a", "u1"), ("b", "f8")], align=True),
+          {"names": ["high", "all"], "formats": ["u1", "<u4"], "offsets": [3, 0], "itemsize": 9}]
+
+
+def test_another_process_finds_shape_dtype_and_contents(heap):
+    arrays = [heap.array(f"{i:02}", (2, 3), dtype) for i, dtype in enumerate(DTYPES)]
+    arrays += [heap.array("a", ()), heap.array("b", (0, 4), "i2"), heap.array("c", 2, "(3,)i2")]
+    assert [array.dtype for array in arrays] == [*map(numpy.dtype, DTYPES), "f8", "i2", "i2"]
+    assert [array.shape for array in arrays[-4:]] == [(2, 3), (), (0, 4), (2, 3)]
+    for name, array in zip(heap, arrays):
+        assert not any(heap[name]) and not array.flags.owndata
+        heap[name][0] = 1
+        heap.persist(array)
+    found = run_python("""
+heap = nvheap.open(sys.argv[1])
+for array in map(heap.array, heap):
+    print(array.shape, ascii(array.dtype), array.tobytes()[:1])
+""", heap.path).stdout.splitlines()
+    assert found == [f"{a.shape} {ascii(a.dtype)} {bytes([1][:a.size])}" for a in arrays]
+
+
+def test_an_array_is_only_opened_as_what_it_is(heap):
+    heap.array("array", (2, 3), "<i4")[1, 2] = 5
+    heap["plain"] = bytes(24)
+    assert heap.array("array", [2, 3])[1, 2] == heap.array("array", dtype="<i4")[1, 2] == 5
+    for name, shape, dtype in [("array", (3, 2), "<i4"), ("array", (2, 3), ">i4"),
+                               ("array", None, "f4"), ("plain", None, None), ("plain", 3, None),
+                               ("plain", 2, "f8"), ("plain", 4, "f8")]:
+        with pytest.raises(nvheap.MismatchError, match=name):
+            heap.array(name, shape, dtype)
+    heap["array"] = numpy.arange(6, dtype="u1").reshape(2, 3).T
+    assert list(heap["array"]) == [0, 3, 1, 4, 2, 5]
+    with pytest.raises(nvheap.MismatchError):
+        heap.array("array")
+
+
+def test_an_impossible_array_leaves_nothing(heap):
+    for shape, dtype, error in [(None, "f8", KeyError), (1, object, TypeError), (1, "U", TypeError),
+                                (1, [("a", "O")], TypeError), ((-1, -1), "u1", ValueError),
+                                (1.5, "u1", TypeError), ((1,) * 99, "u1", ValueError),
+                                (1 << 41, "u1", OSError)]:
+        with pytest.raises(error):
+            heap.array("array", shape, dtype)
+    assert objects_in(heap) == 1
