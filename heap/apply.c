@@ -17,19 +17,29 @@ static uint32_t target_block(const struct log_entry *entry)
     return (uint32_t)(entry->target % CHUNK_SIZE / BLOCK_SIZE);
 }
 
-void entry_redo(struct heap *heap, const struct log_entry *entry)
+static inline void redo_store(struct heap *heap, const struct log_entry *entry)
+{
+    media_store(MEDIA_CHUNKS, entry->target, heap->store_base + entry->target, entry + 1,
+                entry->count);
+}
+
+static inline void redo_slot(struct heap *heap, const struct log_entry *entry)
 {
     uint32_t bit = 1U << entry->count % RUN_WORD_SLOTS;
+    media_update_word(heap->store_base, heap->seed,
+                      slot_word_position(entry->target, entry->count / RUN_WORD_SLOTS), bit,
+                      entry->value ? bit : 0);
+}
+
+void entry_redo(struct heap *heap, const struct log_entry *entry)
+{
     switch (entry->type) {
     case ENTRY_STORE:
     case ENTRY_PUBLISH:
-        media_store(MEDIA_CHUNKS, entry->target, heap->store_base + entry->target,
-                    entry_bytes(entry), entry->count);
+        redo_store(heap, entry);
         break;
     case ENTRY_SLOT:
-        media_update_word(heap->store_base, heap->seed,
-                          slot_word_position(entry->target, entry->count / RUN_WORD_SLOTS), bit,
-                          entry->value ? bit : 0);
+        redo_slot(heap, entry);
         break;
     case ENTRY_BLOCKS:
         map_set(heap, target_chunk(entry) * CHUNK_SIZE + BLOCK_MAP_OFFSET, target_block(entry),
@@ -43,55 +53,80 @@ void entry_redo(struct heap *heap, const struct log_entry *entry)
     }
 }
 
-static void start_resting(struct heap *heap, const struct log_entry *entry)
+static inline void note_freed(struct chunk_hint *hint, uint32_t period)
 {
-    uint32_t period = wear_period(heap);
-    uint32_t chunk = target_chunk(entry);
-    uint32_t chunks = entry->type == ENTRY_CHUNKS ? entry->count : 1;
-    for (uint32_t i = chunk; i < chunk + chunks; i++)
-        if (heap->shared->hints[i].freed != period)
-            heap->shared->hints[i].freed = period;
+    if (hint->freed != period)
+        hint->freed = period;
+}
 
-    if (entry->type == ENTRY_SLOT) {
-        wear_push(heap, period, wear_slots_key(entry->target, entry->count / RUN_WORD_SLOTS),
-                  1U << entry->count % RUN_WORD_SLOTS);
-    } else if (entry->type == ENTRY_BLOCKS) {
+static inline void note_outdated(struct chunk_hint *hint)
+{
+    if (hint->current)
+        hint->current = false;
+}
+
+/* In each of the three kinds of free, space is marked as resting, and a chunk as dirty, before
+ * anyone can see it free. The hints that send others to look change afterwards. */
+void slot_apply(struct heap *heap, const struct log_entry *entry)
+{
+    if (entry->value) {
+        redo_slot(heap, entry);
+        return;
+    }
+    struct chunk_hint *hint = &heap->shared->hints[target_chunk(entry)];
+    uint32_t period = wear_period(heap);
+    note_freed(hint, period);
+    wear_push(heap, period, wear_slots_key(entry->target, entry->count / RUN_WORD_SLOTS),
+              1U << entry->count % RUN_WORD_SLOTS);
+    redo_slot(heap, entry);
+    note_outdated(hint);
+    if (run_is_empty(heap, entry->target))
+        chunk_flag_emptied(heap, target_chunk(entry));
+}
+
+static void free_blocks(struct heap *heap, const struct log_entry *entry)
+{
+    uint32_t chunk = target_chunk(entry);
+    if (!entry->rested) {
+        uint32_t period = wear_period(heap);
         uint32_t first = target_block(entry);
         uint32_t end = first + entry->count;
+        note_freed(&heap->shared->hints[chunk], period);
         for (uint32_t word = first / 32; word * 32 < end; word++)
             wear_push(heap, period, wear_blocks_key(chunk, word), range_bits(word, first, end));
     }
+    entry_redo(heap, entry);
+    note_outdated(&heap->shared->hints[chunk]);
+    chunk_flag_emptied(heap, chunk);
 }
 
-/* Space is marked as resting, and a chunk as dirty, before anyone can see it free. The hints that
- * send others to look change afterwards. */
-static void apply_free(struct heap *heap, const struct log_entry *entry)
+static void free_chunks(struct heap *heap, const struct log_entry *entry)
 {
-    uint32_t chunk = target_chunk(entry);
-    struct chunk_hint *hints = heap->shared->hints;
-    if (!entry->rested)
-        start_resting(heap, entry);
-
-    if (entry->type == ENTRY_CHUNKS) {
-        for (uint32_t i = chunk; i < chunk + entry->count; i++)
-            hints[i].dirty = true;
-        entry_redo(heap, entry);
-        for (uint32_t i = chunk; i < chunk + entry->count; i++)
-            chunk_flag_emptied(heap, i);
-        return;
+    uint32_t first = target_chunk(entry);
+    uint32_t period = wear_period(heap);
+    for (uint32_t chunk = first; chunk < first + entry->count; chunk++) {
+        note_freed(&heap->shared->hints[chunk], period);
+        heap->shared->hints[chunk].dirty = true;
     }
     entry_redo(heap, entry);
-    if (hints[chunk].current)
-        hints[chunk].current = false;
-    if (entry->type == ENTRY_BLOCKS || run_is_empty(heap, entry->target))
+    for (uint32_t chunk = first; chunk < first + entry->count; chunk++)
         chunk_flag_emptied(heap, chunk);
 }
 
-static int apply_entry(struct heap *heap, const struct log_entry *entry)
+static inline int apply_entry(struct heap *heap, const struct log_entry *entry)
 {
     switch (entry->type) {
-    case ENTRY_PUBLISH:
-    case ENTRY_FILE_CREATE:
+    case ENTRY_STORE:
+        redo_store(heap, entry);
+        return 0;
+    case ENTRY_SLOT:
+        slot_apply(heap, entry);
+        return 0;
+    case ENTRY_BLOCKS:
+        (entry->value ? entry_redo : free_blocks)(heap, entry);
+        return 0;
+    case ENTRY_CHUNKS:
+        (entry->value ? entry_redo : free_chunks)(heap, entry);
         return 0;
     case ENTRY_FILE_STORE:
         return window_store(heap, entry_file(entry), entry->target, entry_bytes(entry),
@@ -101,10 +136,6 @@ static int apply_entry(struct heap *heap, const struct log_entry *entry)
         (void)heap_file_discard(heap, entry->target);
         return 0;
     default:
-        if (entry->type != ENTRY_STORE && !entry->value)
-            apply_free(heap, entry);
-        else
-            entry_redo(heap, entry);
         return 0;
     }
 }

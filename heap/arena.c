@@ -10,8 +10,6 @@
 #include "heap/record.h"
 #include "heap/view.h"
 
-#define MAX_ARENAS 16
-
 enum size_class heap_size_class(uint64_t size)
 {
     if (size <= SMALL_MAX)
@@ -92,9 +90,13 @@ static int reserve_small(struct arena *arena, enum block_kind kind, uint64_t siz
 
     struct extent *run = LIST_FIRST(&arena->pools[pool]);
     struct held_chunk *held = arena->heap->held[run->offset / CHUNK_SIZE];
-    err = held_back(arena, held, run->offset, run->blocks * BLOCK_SIZE); /* a copy may have holes */
-    if (err)
-        return err;
+    if (!run->ready) {
+        err = held_back(arena, held, run->offset, run->blocks * BLOCK_SIZE); /* a copy has holes */
+        if (err)
+            return err;
+        held_populate(arena, held, run);
+        run->ready = true;
+    }
 
     uint32_t word = 0;
     while (!run->available[word])
@@ -138,7 +140,7 @@ static int reserve(struct heap *heap, enum block_kind kind, uint64_t size, bool 
 
     /* The table's changes are made one at a time, so more arenas would only spread them out. */
     bool spread = kind == KIND_ANONYMOUS || kind == KIND_TYPED;
-    uint32_t index = spread ? thread_number() % heap->arena_count : 0;
+    uint32_t index = spread ? thread_arena(heap) : 0;
     struct arena *arena = &heap->arenas[index];
     pthread_mutex_lock(&arena->lock);
     arena->holder = holder_of(heap, index);
@@ -182,52 +184,17 @@ int heap_reserve(struct heap *heap, enum block_kind kind, uint64_t size, uint64_
 
 /* ---- Reservations */
 
-/* Locks the arena of this process that holds a chunk, if there is one. */
-static struct arena *lock_holder(struct heap *heap, uint64_t chunk)
-{
-    if (chunk >= heap->shared->chunk_count)
-        return NULL;
-    uint32_t holder = heap->shared->hints[chunk].holder;
-    if (!holder_is_here(heap, holder) || holder_arena(holder) >= heap->arena_count)
-        return NULL;
-    struct arena *arena = &heap->arenas[holder_arena(holder)];
-    pthread_mutex_lock(&arena->lock);
-    if (heap->shared->hints[chunk].holder == holder && heap->held[chunk])
-        return arena;
-    pthread_mutex_unlock(&arena->lock);
-    return NULL;
-}
-
-static struct extent *locate(struct held_chunk *held, uint64_t offset, struct place *place)
-{
-    uint32_t index = held->extent_of[offset % CHUNK_SIZE / BLOCK_SIZE];
-    if (!index)
-        return NULL;
-    struct extent *extent = &held->extents[index - 1];
-    place->extent = extent->offset;
-    place->header = (struct header){.type = extent->type,
-                                    .kind = extent->kind,
-                                    .slots = extent->type == HEADER_RUN ? extent->slots : 0,
-                                    .units = extent->blocks,
-                                    .size = extent->size};
-    if (!place_locate(place, offset))
-        return NULL;
-    place->reserved =
-        extent->reserved[place->slot / RUN_WORD_SLOTS] >> place->slot % RUN_WORD_SLOTS & 1;
-    return extent;
-}
-
 bool arena_find(struct heap *heap, uint64_t offset, struct place *place)
 {
     uint64_t chunk = offset / CHUNK_SIZE;
-    struct arena *arena = lock_holder(heap, chunk);
+    struct arena *arena = arena_lock_holder(heap, chunk);
     if (!arena)
         return chunk < heap->shared->chunk_count &&
                heap->shared->hints[chunk].holder == holder_of(heap, HOLDER_BRIEF) &&
                huge_find(heap, offset, place);
 
     struct held_chunk *held = heap->held[chunk];
-    const struct extent *extent = locate(held, offset, place);
+    const struct extent *extent = held_locate(held, offset, place);
     bool found =
         extent &&
         (place->reserved ||
@@ -239,19 +206,18 @@ bool arena_find(struct heap *heap, uint64_t offset, struct place *place)
 
 static bool end_reservation(struct heap *heap, uint64_t offset, bool activated, uint64_t position)
 {
-    struct arena *arena = lock_holder(heap, offset / CHUNK_SIZE);
+    struct arena *arena = arena_lock_holder(heap, offset / CHUNK_SIZE);
     if (!arena)
         return huge_end(heap, offset, activated);
 
     struct held_chunk *held = heap->held[offset / CHUNK_SIZE];
     struct place place;
-    struct extent *extent = locate(held, offset, &place);
+    struct extent *extent = held_locate(held, offset, &place);
     bool found = extent && place.reserved && place.block.offset == offset;
     if (found) {
         uint32_t word = place.slot / RUN_WORD_SLOTS;
         uint32_t bit = 1U << place.slot % RUN_WORD_SLOTS;
-        extent->reserved[word] &= ~bit;
-        held->reservations--;
+        held_end_reservation(held, extent, place.slot);
         if (activated) {
             if (log_applied(heap, extent->pending))
                 memset(extent->activated, 0, sizeof extent->activated);
@@ -294,7 +260,7 @@ int heap_cancel(struct heap *heap, uint64_t offset)
 
 void arena_release_if_empty(struct heap *heap, uint32_t chunk)
 {
-    struct arena *arena = lock_holder(heap, chunk);
+    struct arena *arena = arena_lock_holder(heap, chunk);
     if (!arena)
         return;
     struct held_chunk *held = heap->held[chunk];
@@ -358,9 +324,9 @@ void arenas_unlock(struct heap *heap)
 int arenas_create(struct heap *heap)
 {
     long processors = sysconf(_SC_NPROCESSORS_ONLN);
-    uint32_t count = processors > MAX_ARENAS ? MAX_ARENAS
-                     : processors > 1        ? (uint32_t)processors
-                                             : 1;
+    uint32_t count = 1;
+    while (count < processors && count < LOCALS)
+        count *= 2;
     heap->arenas = aligned_alloc(LINE_SIZE, count * sizeof *heap->arenas);
     if (!heap->arenas)
         return fail(ENOMEM, "no memory for the heap's arenas");

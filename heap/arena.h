@@ -3,7 +3,7 @@
 #ifndef HEAP_ARENA_H
 #define HEAP_ARENA_H
 
-#include "heap/state.h"
+#include "heap/chunk.h"
 
 #define SIZE_CLASSES ((uint32_t)(SMALL_MAX / LINE_SIZE))
 
@@ -34,15 +34,17 @@ struct extent {
     uint8_t type; /* enum header_type, or 0 if there is no such extent */
     uint8_t kind;
     bool listed;
+    bool ready; /* known to have its disk space */
 };
 
 struct held_chunk {
     TAILQ_ENTRY(held_chunk) link;
     uint32_t number;
     uint32_t reservations;
-    uint32_t listed;  /* runs */
-    uint32_t backed;  /* a bit for each segment known to have disk space */
-    uint64_t pending; /* the log position that puts this arena's changes to it in place */
+    uint32_t listed;    /* runs */
+    uint32_t backed;    /* a bit for each segment known to have disk space */
+    uint32_t populated; /* a bit for each 32 blocks whose pages were asked for */
+    uint64_t pending;   /* the log position that puts this arena's changes to it in place */
     uint32_t free_blocks[CHUNK_BLOCKS / 32];
     uint16_t extent_of[CHUNK_BLOCKS];        /* the index below + 1 */
     struct extent extents[CHUNK_BLOCKS / 2]; /* by first block / 2, as none is shorter than 2 */
@@ -79,7 +81,28 @@ struct place {
 /* ---- find.c */
 
 /* Completes a place whose extent and header are set. False if `offset` is in no slot of it. */
-bool place_locate(struct place *place, uint64_t offset);
+static inline bool place_locate(struct place *place, uint64_t offset)
+{
+    const struct header *header = &place->header;
+    uint64_t data = place->extent + (header->type == HEADER_HUGE ? BLOCK_SIZE : LINE_SIZE);
+    uint64_t slots = header->type == HEADER_RUN ? header->slots : 1;
+    if (offset - data >= slots * header->size)
+        return false;
+    place->slot = slots > 1 ? (uint32_t)(offset - data) / (uint32_t)header->size : 0;
+    place->block = (struct block){data + place->slot * header->size, header->size, header->kind};
+    place->reserved = false;
+    return true;
+}
+
+static inline bool takes_links(const struct block *block, uint64_t offset)
+{
+    return block->kind == KIND_ANONYMOUS ||
+           (block->kind == KIND_OBJECT && offset >= block->offset + LINE_SIZE);
+}
+
+/* Finds an active block without checking the maps, for a caller that will not change them. If it
+ * finds none, the calls below can say why. */
+bool place_find_quickly(const struct heap *heap, uint64_t offset, struct place *place);
 
 /* Finds the active block that holds a byte, by the medium alone. EINVAL or EUCLEAN if none. */
 int place_find_active(struct heap *heap, uint64_t offset, struct place *place);
@@ -103,6 +126,22 @@ void arenas_forget(struct heap *heap);
 void arenas_release(struct heap *heap, bool all);
 
 void arena_release_if_empty(struct heap *heap, uint32_t chunk);
+
+/* Locks the arena of this process that holds a chunk, if there is one. */
+static inline struct arena *arena_lock_holder(struct heap *heap, uint64_t chunk)
+{
+    if (chunk >= heap->shared->chunk_count)
+        return NULL;
+    uint32_t holder = heap->shared->hints[chunk].holder;
+    if (!holder_is_here(heap, holder) || holder_arena(holder) >= heap->arena_count)
+        return NULL;
+    struct arena *arena = &heap->arenas[holder_arena(holder)];
+    pthread_mutex_lock(&arena->lock);
+    if (heap->shared->hints[chunk].holder == holder && heap->held[chunk])
+        return arena;
+    pthread_mutex_unlock(&arena->lock);
+    return NULL;
+}
 
 /* Finds the block that holds a byte, if this process has reserved it, or has activated it by a
  * commit that is not in place yet. */
@@ -134,6 +173,9 @@ int held_dissolve_runs(struct arena *arena, struct held_chunk *held, uint32_t co
 /* Makes sure of the disk space under a range of the chunk. */
 int held_back(struct arena *arena, struct held_chunk *held, uint64_t offset, uint64_t length);
 
+/* Maps the pages under a run, and those near it, ahead of their first use. */
+void held_populate(struct arena *arena, struct held_chunk *held, const struct extent *run);
+
 /* Enters an extent in the view, taking its blocks, or removes it, leaving them taken. */
 struct extent *held_add_extent(struct held_chunk *held, uint32_t first,
                                const struct header *header);
@@ -142,6 +184,33 @@ void held_mark_blocks(struct held_chunk *held, uint32_t first, uint32_t count, b
 
 /* Puts a run in its pool or takes it out, as its available slots say. */
 void held_relist(struct arena *arena, struct held_chunk *held, struct extent *extent);
+
+static inline struct extent *held_locate(struct held_chunk *held, uint64_t offset,
+                                         struct place *place)
+{
+    uint32_t index = held->extent_of[offset % CHUNK_SIZE / BLOCK_SIZE];
+    if (!index)
+        return NULL;
+    struct extent *extent = &held->extents[index - 1];
+    place->extent = extent->offset;
+    place->header = (struct header){.type = extent->type,
+                                    .kind = extent->kind,
+                                    .slots = extent->type == HEADER_RUN ? extent->slots : 0,
+                                    .units = extent->blocks,
+                                    .size = extent->size};
+    if (!place_locate(place, offset))
+        return NULL;
+    place->reserved =
+        extent->reserved[place->slot / RUN_WORD_SLOTS] >> place->slot % RUN_WORD_SLOTS & 1;
+    return extent;
+}
+
+static inline void held_end_reservation(struct held_chunk *held, struct extent *extent,
+                                        uint32_t slot)
+{
+    extent->reserved[slot / RUN_WORD_SLOTS] &= ~(1U << slot % RUN_WORD_SLOTS);
+    held->reservations--;
+}
 
 static inline uint32_t extent_first_block(const struct extent *extent)
 {

@@ -237,6 +237,7 @@ int attach(struct heap *heap)
     err = lease_begin(heap);
     if (err)
         return err;
+    lanes_choose(heap);
     err = heap->writable && !heap->media.scratch ? start_writing(heap) : start_reading(heap);
     if (err)
         lease_end(heap);

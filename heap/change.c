@@ -10,10 +10,6 @@
 #include "heap/record.h"
 #include "heap/view.h"
 
-/* Data up to this size travels in the record. Beyond it, a sync or fence of its own costs less. */
-#define TRAVEL_LIMIT_DISK ((UINT64_C(64) << 10) + LINE_SIZE)
-#define TRAVEL_LIMIT_PMEM UINT64_C(512)
-
 /* Room that travelling data leaves in a record for the entries that must be there. */
 #define TRAVEL_MARGIN (UINT64_C(48) << 10)
 
@@ -135,7 +131,7 @@ int change_free(struct change *change, enum block_kind kind, uint64_t offset)
 static int check_range(struct change *change, uint64_t offset, uint64_t length)
 {
     if (!change->error &&
-        (offset < ROOT_AREA_OFFSET || !heap_contains(change->heap, offset, length)))
+        (offset < ROOT_AREA_OFFSET || !in_chunk_file(change->heap, offset, length)))
         change->error = fail(EUCLEAN, "offset %#zx is outside the heap", (size_t)offset);
     return change->error;
 }
@@ -202,11 +198,10 @@ int link_check(struct heap *heap, uint64_t offset)
         return 0;
 
     struct place place;
-    int err = place_find(heap, offset, &place);
+    int err = place_find_quickly(heap, offset, &place) ? 0 : place_find(heap, offset, &place);
     if (err)
         return fail(-err, "the link has no place: %s", error_message());
-    if (place.block.kind == KIND_ANONYMOUS ||
-        (place.block.kind == KIND_OBJECT && offset >= place.block.offset + LINE_SIZE))
+    if (takes_links(&place.block, offset))
         return 0;
     return fail(EINVAL, "the link at offset %#zx lies in the heap's own records", (size_t)offset);
 }
@@ -311,8 +306,8 @@ int change_commit(struct change *change, enum commit how)
         err = log_flush(heap); /* an empty change still waits for those before it */
 
     /* The change has happened, whatever becomes of this. */
-    if (!err && how == COMMIT_DURABLE && heap->shared->any_emptied && !holds_table_lock(heap))
-        (void)chunks_reclaim(heap);
+    if (!err && how == COMMIT_DURABLE && !holds_table_lock(heap))
+        chunks_reclaim_after_commit(heap);
     return err;
 }
 

@@ -89,47 +89,97 @@ int log_retire_urgent(struct heap *heap)
 
 /* ---- Checkpoints */
 
+#define FETCH_AHEAD (32 * LINE_SIZE)
 #define RECENT_FILES 64
+#define RECENT_LINE_ORDER 9
+
+/* What has been seen to already. Flushing a line a second time costs as much as a fence. */
+struct recent {
+    uint64_t files[RECENT_FILES];
+    struct recent_line {
+        uint64_t file, number;
+    } lines[1U << RECENT_LINE_ORDER];
+};
+
+/* Notes the lines of a range, and says whether any is new. No file has the number 0. */
+static inline bool note_lines(struct recent *recent, uint64_t file, uint64_t offset,
+                              uint64_t length)
+{
+    bool new = false;
+    for (uint64_t line = offset / LINE_SIZE; line * LINE_SIZE < offset + length; line++) {
+        struct recent_line *seen = &recent->lines[scatter(line, RECENT_LINE_ORDER)];
+        new |= seen->file != file || seen->number != line;
+        *seen = (struct recent_line){file, line};
+    }
+    return new;
+}
 
 /* Starts making one entry's effect durable, where syncing the chunk file will not. */
-static int write_back(struct heap *heap, const struct log_entry *entry, uint64_t *synced_files)
+static int write_back(struct heap *heap, const char *site, const struct log_entry *entry,
+                      struct recent *recent)
 {
     bool pmem = media_is_pmem(&heap->media);
     uint64_t offset;
     uint64_t length;
-    if (pmem && entry_range(entry, &offset, &length))
-        media_flush("checkpoint chunks", MEDIA_CHUNKS, offset, heap->store_base + offset, length);
+    if (pmem && entry_range(entry, &offset, &length) &&
+        note_lines(recent, MEDIA_CHUNKS, offset, length))
+        media_flush(site, MEDIA_CHUNKS, offset, heap->store_base + offset, length);
     if (entry->type != ENTRY_FILE_STORE)
         return 0;
 
     uint64_t file = entry_file(entry);
-    if (synced_files[file % RECENT_FILES] == file ||
-        (pmem && window_flush(heap, file, entry->target, entry->count)))
+    if (recent->files[file % RECENT_FILES] == file ||
+        (pmem && (!note_lines(recent, file, entry->target, entry->count) ||
+                  window_flush(heap, file, entry->target, entry->count))))
         return 0;
-    synced_files[file % RECENT_FILES] = file;
+    recent->files[file % RECENT_FILES] = file;
     return backing_sync_by_number(heap, "checkpoint file", file);
+}
+
+/* The lane is held, or all commits are kept out, so its records are all in place. */
+static int write_back_records(struct heap *heap, const char *site, uint32_t lane,
+                              struct recent *recent)
+{
+    struct shared *shared = heap->shared;
+    uint64_t end = lane_offset(shared->epoch, lane, shared->resume.applied[lane].position);
+    uint64_t offset = lane_offset(shared->epoch, lane, shared->lanes[lane].written_back);
+    uint64_t fetched = offset;
+    int err = 0;
+    while (!err && offset < end) {
+        const struct log_record *record = record_at(heap, offset);
+        for (; fetched < offset + FETCH_AHEAD && fetched < end; fetched += LINE_SIZE)
+            __builtin_prefetch(record_at(heap, fetched)); /* records are stored past the cache */
+        if (!record_valid(record, end - offset, heap->seed, log_position(shared->epoch, offset)))
+            return media_stop(&heap->media, fail(EUCLEAN, "the log was overwritten while in use"));
+        const struct log_record *contents = record_contents(heap, record);
+        for (const struct log_entry *entry = NULL; !err && (entry = record_next(contents, entry));)
+            err = write_back(heap, site, entry, recent);
+        offset += record_span(record);
+    }
+    return err;
+}
+
+int lane_write_back(struct heap *heap, uint32_t lane)
+{
+    struct shared *shared = heap->shared;
+    uint64_t applied = shared->resume.applied[lane].position;
+    if (shared->lanes[lane].written_back == applied)
+        return 0;
+    struct recent recent = {0};
+    int err = write_back_records(heap, "full lane", lane, &recent);
+    media_fence(&heap->media, "full lane");
+    if (!err)
+        shared->lanes[lane].written_back = applied;
+    return err;
 }
 
 static int make_records_redundant(struct heap *heap)
 {
     struct shared *shared = heap->shared;
-    uint64_t synced_files[RECENT_FILES] = {0};
+    struct recent recent = {0};
     int err = 0;
-    for (uint32_t lane = 0; !err && lane < lane_count(shared->mode); lane++) {
-        uint64_t end = lane_offset(shared->epoch, lane, shared->resume.applied[lane].position);
-        for (uint64_t offset = lane_start(lane); !err && offset < end;) {
-            const struct log_record *record = record_at(heap, offset);
-            if (!record_valid(record, end - offset, heap->seed,
-                              log_position(shared->epoch, offset)))
-                return media_stop(&heap->media,
-                                  fail(EUCLEAN, "the log was overwritten while in use"));
-            const struct log_record *contents = record_contents(heap, record);
-            for (const struct log_entry *entry = NULL;
-                 !err && (entry = record_next(contents, entry));)
-                err = write_back(heap, entry, synced_files);
-            offset += record_span(record);
-        }
-    }
+    for (uint32_t lane = 0; !err && lane < lane_count(shared->mode); lane++)
+        err = write_back_records(heap, "checkpoint chunks", lane, &recent);
     if (!err)
         err = backing_sync_directory(heap, "checkpoint directory");
     if (!err && media_is_pmem(&heap->media))

@@ -68,6 +68,12 @@ int chunks_zero(struct heap *heap, uint64_t offset, uint64_t length, bool *punch
 /* Frees the flagged chunks that have nothing left in them, and punches them out of the file. */
 int chunks_reclaim(struct heap *heap);
 
+static inline void chunks_reclaim_after_commit(struct heap *heap)
+{
+    if (heap->shared->any_emptied)
+        (void)chunks_reclaim(heap);
+}
+
 /* After a crash, with nobody else writing: punches every free chunk. */
 int chunks_punch_free(struct heap *heap);
 

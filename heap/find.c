@@ -4,31 +4,47 @@
 #include "heap/map.h"
 #include "heap/view.h"
 
-bool place_locate(struct place *place, uint64_t offset)
-{
-    const struct header *header = &place->header;
-    uint64_t data = place->extent + (header->type == HEADER_HUGE ? BLOCK_SIZE : LINE_SIZE);
-    uint64_t slots = header->type == HEADER_RUN ? header->slots : 1;
-    if (offset - data >= slots * header->size)
-        return false;
-    place->slot = slots > 1 ? (uint32_t)(offset - data) / (uint32_t)header->size : 0;
-    place->block = (struct block){data + place->slot * header->size, header->size, header->kind};
-    place->reserved = false;
-    return true;
-}
-
 /* The type of header that an extent of the block map calls for. */
 static enum header_type type_for(unsigned state)
 {
     return state == UNIT_DIVIDED ? HEADER_RUN : HEADER_LARGE;
 }
 
-static bool read_extent(const struct heap *heap, uint64_t extent, enum header_type type,
-                        struct place *place)
+static inline bool read_extent(const struct heap *heap, uint64_t extent, enum header_type type,
+                               struct place *place)
 {
     place->extent = extent;
     return header_read(heap, extent, &place->header) && place->header.type == type &&
            (type != HEADER_HUGE || extent / CHUNK_SIZE + place->header.units <= chunk_count(heap));
+}
+
+/* 0 if the slot of a place in a run is active. */
+static inline int check_slot(const struct heap *heap, const struct place *place)
+{
+    uint32_t bits;
+    if (!word_read(heap, slot_word_position(place->extent, place->slot / RUN_WORD_SLOTS), &bits))
+        return -EUCLEAN;
+    return bits >> place->slot % RUN_WORD_SLOTS & 1 ? 0 : -EINVAL;
+}
+
+/* The maps only lead the way here. A header is erased when its extent is freed, so a sound one that
+ * covers the offset is proof enough. */
+bool place_find_quickly(const struct heap *heap, uint64_t offset, struct place *place)
+{
+    if (offset < FIXED_AREA_END || !in_chunk_file(heap, offset, 1))
+        return false;
+    uint32_t chunk = (uint32_t)(offset / CHUNK_SIZE);
+    uint32_t block = 0;
+    unsigned state = map_guess_start(heap, CHUNK_MAP_OFFSET, &chunk);
+    enum header_type type = HEADER_HUGE;
+    if (state == UNIT_DIVIDED) {
+        block = (uint32_t)(offset % CHUNK_SIZE / BLOCK_SIZE);
+        state = map_guess_start(heap, chunk * CHUNK_SIZE + BLOCK_MAP_OFFSET, &block);
+        type = type_for(state);
+    }
+    return state != UNIT_FREE &&
+           read_extent(heap, chunk * CHUNK_SIZE + block * BLOCK_SIZE, type, place) &&
+           place_locate(place, offset) && (type != HEADER_RUN || !check_slot(heap, place));
 }
 
 /* As place_find_active, but sets no message. */
@@ -54,13 +70,7 @@ static int find_active(const struct heap *heap, uint64_t offset, struct place *p
         return -EUCLEAN;
     if (!place_locate(place, offset))
         return -EINVAL;
-    if (type != HEADER_RUN)
-        return 0;
-
-    uint32_t bits;
-    if (!word_read(heap, slot_word_position(place->extent, place->slot / RUN_WORD_SLOTS), &bits))
-        return -EUCLEAN;
-    return bits >> place->slot % RUN_WORD_SLOTS & 1 ? 0 : -EINVAL;
+    return type == HEADER_RUN ? check_slot(heap, place) : 0;
 }
 
 static int explain(const struct heap *heap, uint64_t offset, int err)
@@ -101,7 +111,7 @@ int heap_find(struct heap *heap, uint64_t offset, struct block *block)
 {
     struct place place;
     int err = heap_enter(heap);
-    if (!err)
+    if (!err && !place_find_quickly(heap, offset, &place))
         err = place_find(heap, offset, &place);
     if (!err)
         *block = place.block;

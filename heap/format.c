@@ -11,6 +11,9 @@
 #define ANCHOR_CHECK_BITS 20
 #define ANCHOR_MODE_BITS 4
 
+/* For a hash of a known length: inlined whole, it loses its branches. */
+#define FLATTEN __attribute__((flatten))
+
 uint64_t checksum(uint64_t seed, uint64_t position, const void *bytes, size_t length)
 {
     /* An odd multiplier gives every position a seed of its own. */
@@ -87,7 +90,7 @@ static bool header_fits(const struct header *header, uint64_t position)
     }
 }
 
-bool header_valid(const struct header *header, uint64_t seed, uint64_t position)
+FLATTEN bool header_valid(const struct header *header, uint64_t seed, uint64_t position)
 {
     return header->checksum == header_checksum(header, seed, position) &&
            header->kind < KIND_COUNT && header->size % LINE_SIZE == 0 &&

@@ -60,8 +60,7 @@ char *heap_store_base(const struct heap *heap)
 
 bool heap_contains(const struct heap *heap, uint64_t offset, uint64_t length)
 {
-    uint64_t size = chunk_count(heap) * CHUNK_SIZE;
-    return offset < size && length <= size - offset;
+    return in_chunk_file(heap, offset, length);
 }
 
 /* Activation makes all of a block durable, and until then it does not outlive a crash. */

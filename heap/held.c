@@ -1,6 +1,7 @@
 /* An arena's private view of one chunk that it holds. */
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 
 #include "heap/arena.h"
 #include "heap/chunk.h"
@@ -10,6 +11,7 @@
 #include "heap/wear.h"
 
 #define EXTENTS (CHUNK_BLOCKS / 2)
+#define POPULATED_BLOCKS (CHUNK_BLOCKS / 32)
 
 static void mark(uint32_t *bitmap, uint32_t first, uint32_t count, bool set)
 {
@@ -57,6 +59,20 @@ int held_back(struct arena *arena, struct held_chunk *held, uint64_t offset, uin
     if (!err)
         held->backed |= segments;
     return err;
+}
+
+/* One call costs less than a fault for each page. On a disk it would have them all written back,
+ * and a fault is nothing beside a sync. If it fails, the faults happen as they would have. */
+void held_populate(struct arena *arena, struct held_chunk *held, const struct extent *run)
+{
+    const struct heap *heap = arena->heap;
+    uint32_t piece = (extent_first_block(run) + run->blocks - 1) / POPULATED_BLOCKS;
+    if (heap->media.mode == LOG_DISK || heap->media.scratch || held->populated >> piece & 1)
+        return;
+    held->populated |= 1U << piece;
+    uint64_t length = POPULATED_BLOCKS * BLOCK_SIZE;
+    (void)madvise(heap->store_base + held->number * CHUNK_SIZE + piece * length, length,
+                  MADV_POPULATE_WRITE);
 }
 
 /* ---- Extents */

@@ -12,7 +12,7 @@
 
 #define POLL_MICROSECONDS 30
 
-static int lock_result(pthread_mutex_t *lock, int number)
+int lock_result(pthread_mutex_t *lock, int number)
 {
     if (number == 0)
         return 0;
@@ -67,11 +67,6 @@ int lock_take(pthread_mutex_t *lock)
         number = pthread_mutex_timedlock(lock, &deadline);
     }
     return lock_result(lock, number);
-}
-
-int lock_try(pthread_mutex_t *lock)
-{
-    return lock_result(lock, pthread_mutex_trylock(lock));
 }
 
 /* Every way for the call to fail is an early wake-up, which callers allow for. */

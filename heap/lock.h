@@ -13,9 +13,17 @@ enum {
 
 int lock_init(pthread_mutex_t *lock);
 
-/* Each returns 0, one of the above or a negative errno. */
+/* Taking returns 0, one of the above or a negative errno. */
 int lock_take(pthread_mutex_t *lock);
-int lock_try(pthread_mutex_t *lock);
+
+/* Turns what a pthread call returned into one of those results. */
+int lock_result(pthread_mutex_t *lock, int number);
+
+static inline int lock_try(pthread_mutex_t *lock)
+{
+    int number = pthread_mutex_trylock(lock);
+    return number ? lock_result(lock, number) : 0;
+}
 
 /* The kernel knows a lock's holder by its thread id. If a waiter with the same id, in another
  * namespace, is killed in its sleep, the lock is taken for abandoned. After this call, this

@@ -1,36 +1,11 @@
-/* Committing records: through one lane with group commit on a disk, through a lane each otherwise.
- * Whoever takes an abandoned lock here finishes the record that its holder had written whole. */
+/* Committing records. On a disk they go through a single lane, with group commit. Whoever takes an
+ * abandoned lock here finishes the record that its holder had written whole. */
 #include "heap/log.h"
 
-#include <string.h>
+#include "heap/lanes.h"
 
 /* How long a waiter sleeps before it checks that the one who syncs is alive. */
 #define LEADER_CHECK_MS 20
-
-/* Returned within this file when a record must wait for a checkpoint. */
-#define NEEDS_CHECKPOINT 1
-
-static _Atomic uint64_t *applied(const struct heap *heap, uint32_t lane)
-{
-    return &heap->shared->resume.applied[lane].position;
-}
-
-static bool whole_record_at(const struct heap *heap, uint32_t lane, uint64_t offset)
-{
-    return record_valid(record_at(heap, offset), lane_end(heap->shared->mode, lane) - offset,
-                        heap->seed, log_position(heap->shared->epoch, offset));
-}
-
-static void seal(struct heap *heap, struct log_record *record, uint64_t offset, uint64_t durable)
-{
-    if (heap->shared->mode != LOG_PROCESS) {
-        log_note_touched(heap, record);
-        record->sequence = ++heap->shared->sequence;
-    }
-    record->durable = (uint32_t)durable;
-    record->checksum =
-        record_checksum(record, heap->seed, log_position(heap->shared->epoch, offset));
-}
 
 /* ---- The single lane of a disk */
 
@@ -60,8 +35,9 @@ static int append(struct heap *heap, struct log_record *record, uint64_t *positi
     if (!result && (shared->retiring || offset + record_span(record) > LOG_SIZE))
         result = NEEDS_CHECKPOINT;
     if (!result) {
-        seal(heap, record, offset,
-             lane_offset(shared->epoch, 0, *applied(heap, 0)) - lane_start(0));
+        log_note_touched(heap, record);
+        record_seal(heap, record, offset,
+                    lane_offset(shared->epoch, 0, *lane_applied(heap, 0)) - lane_start(0));
         result =
             media_write(&heap->media, MEDIA_LOG, heap->log_file, record, record->length, offset);
         if (result)
@@ -87,7 +63,7 @@ static int sync_and_apply(struct heap *heap)
         return err;
 
     uint64_t epoch = shared->epoch;
-    uint64_t offset = lane_offset(epoch, 0, *applied(heap, 0));
+    uint64_t offset = lane_offset(epoch, 0, *lane_applied(heap, 0));
     shared->applying = true;
     while (!err && log_position(epoch, offset) < tail) {
         if (!whole_record_at(heap, 0, offset))
@@ -95,7 +71,7 @@ static int sync_and_apply(struct heap *heap)
         err = record_apply(heap, record_at(heap, offset));
         offset += record_span(record_at(heap, offset));
         if (!err)
-            atomic_store_explicit(applied(heap, 0), log_position(epoch, offset),
+            atomic_store_explicit(lane_applied(heap, 0), log_position(epoch, offset),
                                   memory_order_release);
     }
     shared->applying = err != 0;
@@ -139,7 +115,7 @@ int log_flush(struct heap *heap)
     return flush_to(heap, heap->shared->tail);
 }
 
-static int drain_single_lane(struct heap *heap)
+int log_drain_single_lane(struct heap *heap)
 {
     int err = take_append_lock(heap);
     if (err)
@@ -148,215 +124,62 @@ static int drain_single_lane(struct heap *heap)
     return log_flush(heap);
 }
 
-/* ---- Lanes */
-
-/* Applies the record at `offset`, which is durable, and moves the lane past it. With no power cut
- * to survive there is no reason to keep a record, and erasing it leaves nothing to revoke. */
-static int finish_record(struct heap *heap, uint32_t lane, uint64_t offset,
-                         const struct log_record *record)
+/* A dead process's stores must not land on top of these later, so its commit is finished first. */
+static int commit_on_disk(struct heap *heap, struct log_record *record, enum commit how,
+                          uint64_t *position)
 {
-    int err = record_apply(heap, record);
-    if (err)
-        return err;
-    if (heap->shared->mode == LOG_PROCESS)
-        media_store(MEDIA_LOG, offset, record_at(heap, offset), &(uint64_t){0}, sizeof(uint64_t));
-    else
-        atomic_store_explicit(applied(heap, lane),
-                              log_position(heap->shared->epoch, offset + record_span(record)),
-                              memory_order_release);
-    return 0;
-}
+    int result = heap_settle(heap);
+    if (result || how == COMMIT_DEFERRED)
+        return result ? result : append(heap, record, position);
 
-/* A failure here has stopped the heap, which the next commit reports. */
-static void finish_abandoned(struct heap *heap, uint32_t lane)
-{
-    enum log_mode mode = heap->shared->mode;
-    if (mode == LOG_DISK || mode == LOG_CLOSED) {
-        (void)drain_single_lane(heap);
-        return;
-    }
-    uint64_t offset = lane_offset(heap->shared->epoch, lane, *applied(heap, lane));
-    if (!whole_record_at(heap, lane, offset))
-        return;
-    struct log_record *record = record_at(heap, offset);
-    if (mode != LOG_PROCESS) {
-        media_flush("abandoned record", MEDIA_LOG, offset, record, record->length);
-        media_fence(&heap->media, "abandoned record");
-    }
-    (void)finish_record(heap, lane, offset, record);
-}
-
-/* Completes taking a lane's lock. Returns 0, LOCK_BUSY or an error. */
-static int lane_taken(struct heap *heap, uint32_t lane, int result)
-{
-    if (result < 0 || result == LOCK_BUSY)
-        return result;
-    atomic_store_explicit(&heap->shared->lanes[lane].lease, lease_slot(heap->ticket) + 1,
-                          memory_order_relaxed);
-    if (result == LOCK_ABANDONED)
-        finish_abandoned(heap, lane);
-    return 0;
-}
-
-static int take_lane(struct heap *heap, uint32_t lane)
-{
-    return lane_taken(heap, lane, lock_take(&heap->shared->lanes[lane].lock));
-}
-
-static void release_lane(struct heap *heap, uint32_t lane)
-{
-    atomic_store_explicit(&heap->shared->lanes[lane].lease, 0, memory_order_release);
-    pthread_mutex_unlock(&heap->shared->lanes[lane].lock);
-}
-
-/* A thread keeps to one lane while that is free. Returns the lane, or an error. */
-static int take_any_lane(struct heap *heap)
-{
-    struct shared *shared = heap->shared;
-    uint32_t home = (lease_slot(heap->ticket) * 5 + thread_number()) % LOG_LANES;
-    uint32_t lane = home;
-    int result;
-    do {
-        result = lane_taken(heap, lane, lock_try(&shared->lanes[lane].lock));
-    } while (result == LOCK_BUSY && (lane = (lane + 1) % LOG_LANES) != home);
-    if (result == LOCK_BUSY)
-        result = take_lane(heap, lane);
-    if (result)
-        return result;
-    if (!(shared->lanes_used & 1U << lane))
-        shared->lanes_used |= 1U << lane;
-    return (int)lane;
-}
-
-static int commit_in_lane(struct heap *heap, uint32_t lane, struct log_record *record)
-{
-    struct shared *shared = heap->shared;
-    uint64_t offset = lane_offset(shared->epoch, lane, *applied(heap, lane));
-    if (shared->resume.failure)
-        return media_check(&heap->media);
-    if (shared->retiring || offset + record_span(record) > lane_start(lane + 1))
-        return NEEDS_CHECKPOINT;
-
-    seal(heap, record, offset, offset - lane_start(lane));
-    if (shared->mode == LOG_PROCESS) {
-        media_store(MEDIA_LOG, offset, record_at(heap, offset), record, record->length);
-        atomic_signal_fence(memory_order_seq_cst);
-    } else {
-        media_stream("commit", MEDIA_LOG, offset, record_at(heap, offset), record,
-                     record_span(record));
-        media_fence(&heap->media, "commit");
-    }
-    return finish_record(heap, lane, offset, record);
-}
-
-/* Another process's record shows in place before its lane moves past it. If that process died in
- * between, the record would be applied again, over ours. So we wait out any that changes what ours
- * does. While this process is alone, its own footprint is not worked out, and stands for all. */
-static int await_overlapping(struct heap *heap, const struct log_record *record,
-                             uint64_t *footprint)
-{
-    struct shared *shared = heap->shared;
-    if (shared->lease_count == 1) {
-        memset(footprint, 0xFF, FOOTPRINT_WORDS * sizeof *footprint);
-        return 0;
-    }
-    record_footprint(record, footprint);
-    for (uint32_t lanes = shared->lanes_used; lanes; lanes &= lanes - 1) {
-        uint32_t lane = (uint32_t)__builtin_ctz(lanes);
-        uint64_t common = 0;
-        for (uint32_t word = 0; shared->lanes[lane].lease && word < FOOTPRINT_WORDS; word++)
-            common |= footprint[word] & shared->lanes[lane].footprint[word];
-        if (!common)
-            continue;
-        int err = take_lane(heap, lane);
-        if (err)
-            return err;
-        release_lane(heap, lane);
-    }
-    return 0;
-}
-
-static int try_commit(struct heap *heap, struct log_record *record, enum commit how,
-                      uint64_t *position)
-{
-    bool disk = heap->shared->mode == LOG_DISK;
-    if (disk && how == COMMIT_DEFERRED)
-        return append(heap, record, position);
-
-    uint64_t footprint[FOOTPRINT_WORDS];
-    int lane = disk ? 0 : await_overlapping(heap, record, footprint);
-    if (!lane)
-        lane = take_any_lane(heap);
+    int lane = lane_take_any(heap);
     if (lane < 0)
         return lane;
-    for (uint32_t word = 0; !disk && word < FOOTPRINT_WORDS; word++)
-        atomic_store_explicit(&heap->shared->lanes[lane].footprint[word], footprint[word],
-                              memory_order_relaxed);
-    int result =
-        disk ? append(heap, record, position) : commit_in_lane(heap, (uint32_t)lane, record);
-    if (disk && !result)
+    result = append(heap, record, position);
+    if (!result)
         result = flush_to(heap, *position);
-    release_lane(heap, (uint32_t)lane);
+    lane_release(heap, (uint32_t)lane);
     return result;
 }
+
+/* ---- Any mode */
 
 int log_commit(struct heap *heap, struct log_record *record, enum commit how, uint64_t *position)
 {
+    struct local *local = local_state(heap);
     *position = 0;
-    atomic_fetch_add_explicit(&media_counters(&heap->media)->commits, 1, memory_order_relaxed);
+    media_count(&media_counters(&heap->media)->commits);
     if (heap->media.scratch)
         return record_apply(heap, record);
 
-    /* A dead process's stores must not land on top of these later. */
-    int result = heap_settle(heap);
-    while (result >= 0) {
+    for (;;) {
         uint64_t epoch = heap->shared->epoch;
-        result = try_commit(heap, record, how, position);
-        if (result != NEEDS_CHECKPOINT)
-            break;
-        result = log_checkpoint(heap, epoch);
-    }
-    return result;
-}
-
-/* Passes through the lanes that are in use: those of other processes without waiting, or all. */
-static int visit_busy_lanes(struct heap *heap, bool wait)
-{
-    struct shared *shared = heap->shared;
-    for (uint32_t lanes = shared->lanes_used; lanes; lanes &= lanes - 1) {
-        uint32_t lane = (uint32_t)__builtin_ctz(lanes);
-        uint32_t lease = shared->lanes[lane].lease;
-        if (!lease || (!wait && lease == lease_slot(heap->ticket) + 1))
-            continue;
-        int result = wait ? take_lane(heap, lane)
-                          : lane_taken(heap, lane, lock_try(&shared->lanes[lane].lock));
-        if (result < 0)
+        int result = heap->shared->mode == LOG_DISK ? commit_on_disk(heap, record, how, position)
+                                                    : lanes_commit(heap, local, record);
+        if (result != NEEDS_CHECKPOINT || (result = log_checkpoint(heap, epoch)) < 0)
             return result;
-        if (!result)
-            release_lane(heap, lane);
     }
-    return 0;
 }
 
 int heap_settle(struct heap *heap)
 {
     int err = heap_enter(heap);
-    return err || heap->shared->lease_count == 1 ? err : visit_busy_lanes(heap, false);
+    return err || heap->shared->lease_count == 1 ? err : lanes_visit(heap, false);
 }
 
 int log_await_appliers(struct heap *heap)
 {
     if (heap->shared->mode != LOG_DISK)
-        return visit_busy_lanes(heap, true);
-    uint64_t position = *applied(heap, 0);
+        return lanes_visit(heap, true);
+    uint64_t position = *lane_applied(heap, 0);
     return heap->shared->applying && position < heap->shared->tail ? flush_to(heap, position + 1)
                                                                    : 0;
 }
 
 int log_drain(struct heap *heap)
 {
-    int err = visit_busy_lanes(heap, true);
-    return err ? err : drain_single_lane(heap);
+    int err = lanes_visit(heap, true);
+    return err ? err : log_drain_single_lane(heap);
 }
 
 /* ---- Keeping commits out */
@@ -370,7 +193,7 @@ static uint32_t lanes_to_lock(const struct heap *heap, bool every_lane)
 int log_lock_first(struct heap *heap, bool every_lane)
 {
     if (lanes_to_lock(heap, every_lane))
-        return take_lane(heap, 0);
+        return lane_take(heap, 0);
     int result = lock_take(&heap->shared->flush_lock);
     return result < 0 ? result : 0;
 }
@@ -378,7 +201,7 @@ int log_lock_first(struct heap *heap, bool every_lane)
 void log_unlock_first(struct heap *heap, bool every_lane)
 {
     if (lanes_to_lock(heap, every_lane))
-        release_lane(heap, 0);
+        lane_release(heap, 0);
     else
         release_flush_lock(heap->shared);
 }
@@ -386,7 +209,7 @@ void log_unlock_first(struct heap *heap, bool every_lane)
 static void release_lanes(struct heap *heap, uint32_t count)
 {
     while (count)
-        release_lane(heap, --count);
+        lane_release(heap, --count);
 }
 
 /* Takes the locks of the single lane, and empties it. A failure releases both. */
@@ -411,7 +234,7 @@ int log_lock_rest(struct heap *heap, bool every_lane)
 {
     uint32_t count = lanes_to_lock(heap, every_lane);
     for (uint32_t lane = 1; lane < count; lane++) {
-        int err = take_lane(heap, lane);
+        int err = lane_take(heap, lane);
         if (err) {
             release_lanes(heap, lane);
             return err;

@@ -1,10 +1,14 @@
-/* The redo log. log.c commits records, apply.c puts them in place, checkpoint.c retires them and
- * replay.c recovers them. */
+/* The redo log. log.c and lanes.c commit records, apply.c puts them in place, checkpoint.c retires
+ * them and replay.c recovers them. */
 #ifndef HEAP_LOG_H
 #define HEAP_LOG_H
 
 #include "heap/change.h"
 #include "heap/state.h"
+
+/* Data up to this size travels in the record. Beyond it, a sync or fence of its own costs less. */
+#define TRAVEL_LIMIT_DISK ((UINT64_C(64) << 10) + LINE_SIZE)
+#define TRAVEL_LIMIT_PMEM UINT64_C(512)
 
 /* A position is an epoch above an offset in the log file, so positions only grow. */
 #define POSITION_OFFSET_BITS 24
@@ -109,10 +113,23 @@ int log_lock_rest(struct heap *heap, bool every_lane);
 void log_unlock_first(struct heap *heap, bool every_lane);
 void log_unlock_all(struct heap *heap, bool every_lane);
 
+/* ---- lanes.c */
+
+/* Gives this process's threads the lanes that they start in. */
+void lanes_choose(struct heap *heap);
+
+/* ---- order.c */
+
+/* The sequence number for a record that is about to be written in a lane, which is held. */
+uint64_t record_order(struct heap *heap, uint32_t lane, const struct log_record *record);
+
 /* ---- apply.c */
 
 /* Puts a durable record in place. Doing so again does no harm. A failure stops the heap. */
 int record_apply(struct heap *heap, const struct log_record *record);
+
+/* The same for one ENTRY_SLOT. */
+void slot_apply(struct heap *heap, const struct log_entry *entry);
 
 /* Sets a bit for each line that a record stores to, and each slot or extent that it changes. */
 void record_footprint(const struct log_record *record, uint64_t footprint[FOOTPRINT_WORDS]);
@@ -124,6 +141,10 @@ void entry_redo(struct heap *heap, const struct log_entry *entry);
 
 /* Notes what a record stores to, before it is written. */
 void log_note_touched(struct heap *heap, const struct log_record *record);
+
+/* For pmem: makes the effects of a lane's records durable, so the checkpoint need not. The lane is
+ * held. */
+int lane_write_back(struct heap *heap, uint32_t lane);
 
 /* Checkpoints if the epoch has a record that must not outlast its commit: a spilled one, whose
  * space will be used again, or one that stores to a file that may be mapped directly. */

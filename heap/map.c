@@ -1,10 +1,6 @@
 /* Reading and changing the chunk map and the block maps. */
 #include "heap/map.h"
 
-#include <string.h>
-
-#define EVERY_UNIT_CONTINUED 0xAAAAAAAAU
-
 unsigned map_extent_start(struct map *map, uint32_t *unit)
 {
     unsigned state = map_state(map, *unit);
@@ -32,18 +28,4 @@ void map_set(struct heap *heap, uint64_t offset, uint32_t first, uint32_t count,
         media_update_word(heap->store_base, heap->seed, offset + word * sizeof(uint64_t), mask,
                           bits);
     }
-}
-
-bool header_read(const struct heap *heap, uint64_t position, struct header *header)
-{
-    memcpy(header, heap->base + position, offsetof(struct header, active));
-    return header_valid(header, heap->seed, position);
-}
-
-bool run_is_empty(const struct heap *heap, uint64_t run)
-{
-    for (uint32_t word = 0; word < RUN_WORDS; word++)
-        if (run_active(heap, run, word))
-            return false;
-    return true;
 }

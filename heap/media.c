@@ -13,18 +13,17 @@
 
 int (*media_observer)(const struct media_event *event);
 
-unsigned thread_number(void)
+_Thread_local unsigned thread_number_plus_one;
+
+unsigned thread_number_assign(void)
 {
     static atomic_uint threads;
-    static _Thread_local unsigned number_plus_one;
-    if (!number_plus_one)
-        number_plus_one = ++threads;
-    return number_plus_one - 1;
+    return thread_number_plus_one = ++threads;
 }
 
 /* Returns the observer's verdict, and sets errno if that is a failure. */
-static int observe(enum media_operation operation, const char *site, uint64_t file, uint64_t offset,
-                   uint64_t length)
+static inline int observe(enum media_operation operation, const char *site, uint64_t file,
+                          uint64_t offset, uint64_t length)
 {
     if (!media_observer)
         return 0;
@@ -145,18 +144,6 @@ int media_reserve(struct media *media, uint64_t file, int fd, uint64_t offset, u
     return (uint64_t)size < offset + length ? media_resize(media, file, fd, offset + length) : 0;
 }
 
-void media_store(uint64_t file, uint64_t offset, void *address, const void *bytes, size_t length)
-{
-    observe(MEDIA_STORE, NULL, file, offset, length);
-    if (length == sizeof(uint64_t) && offset % sizeof(uint64_t) == 0) {
-        uint64_t word;
-        memcpy(&word, bytes, sizeof word);
-        atomic_store_explicit((_Atomic uint64_t *)address, word, memory_order_release);
-    } else {
-        memcpy(address, bytes, length);
-    }
-}
-
 void media_update_word(char *base, uint64_t seed, uint64_t position, uint32_t mask, uint32_t bits)
 {
     observe(MEDIA_STORE, NULL, MEDIA_CHUNKS, position, sizeof(uint64_t));
@@ -217,7 +204,7 @@ void media_flush(const char *site, uint64_t file, uint64_t offset, const void *a
 
 void media_fence(struct media *media, const char *site)
 {
-    atomic_fetch_add_explicit(&media_counters(media)->fences, 1, memory_order_relaxed);
+    media_count(&media_counters(media)->fences);
     if (observe(MEDIA_FENCE, site, 0, 0, 0) <= 0)
         pmem_drain();
     add_latency(media);

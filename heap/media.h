@@ -4,6 +4,7 @@
 #define HEAP_MEDIA_H
 
 #include <stdatomic.h>
+#include <string.h>
 
 #include "heap/format.h"
 
@@ -50,7 +51,21 @@ struct media {
 };
 
 /* A small number that differs between this process's threads. */
-unsigned thread_number(void);
+extern _Thread_local unsigned thread_number_plus_one;
+unsigned thread_number_assign(void);
+
+static inline unsigned thread_number(void)
+{
+    unsigned number = thread_number_plus_one;
+    return (number ? number : thread_number_assign()) - 1;
+}
+
+/* For counts on hot paths. Threads that share a counter may lose a few. */
+static inline void media_count(_Atomic uint64_t *counter)
+{
+    atomic_store_explicit(counter, atomic_load_explicit(counter, memory_order_relaxed) + 1,
+                          memory_order_relaxed);
+}
 
 static inline struct media_counters *media_counters(struct media *media)
 {
@@ -87,7 +102,19 @@ int media_reserve(struct media *media, uint64_t file, int fd, uint64_t offset, u
 
 /* Copies to `address`, where `offset` of the file is mapped. An aligned word is stored atomically.
  */
-void media_store(uint64_t file, uint64_t offset, void *address, const void *bytes, size_t length);
+static inline void media_store(uint64_t file, uint64_t offset, void *address, const void *bytes,
+                               size_t length)
+{
+    if (media_observer)
+        media_observer(&(struct media_event){MEDIA_STORE, NULL, file, offset, length});
+    if (length == sizeof(uint64_t) && offset % sizeof(uint64_t) == 0) {
+        uint64_t word;
+        memcpy(&word, bytes, sizeof word);
+        atomic_store_explicit((_Atomic uint64_t *)address, word, memory_order_release);
+    } else {
+        memcpy(address, bytes, length);
+    }
+}
 
 /* Changes the bits under `mask` in the checked word at `position` of the chunk file, mapped at
  * `base`. A damaged word stays as it is. */

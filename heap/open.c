@@ -33,14 +33,14 @@ static void before_fork(void)
     LIST_FOREACH (heap, &registry, link)
         arenas_lock(heap);
     LIST_FOREACH (heap, &registry, link)
-        pthread_mutex_lock(&heap->window_lock);
+        window_lock(heap);
 }
 
 static void after_fork_in_parent(void)
 {
     struct heap *heap;
     LIST_FOREACH (heap, &registry, link) {
-        pthread_mutex_unlock(&heap->window_lock);
+        window_unlock(heap);
         arenas_unlock(heap);
         pthread_mutex_unlock(&heap->table_lock);
     }
@@ -211,8 +211,8 @@ int heap_new(const struct heap_options *options, struct heap **result)
         .pins_file = -1,
         .attach_lock = PTHREAD_MUTEX_INITIALIZER,
         .table_lock = PTHREAD_MUTEX_INITIALIZER,
-        .window_lock = PTHREAD_MUTEX_INITIALIZER,
     };
+    window_create(heap);
     int err = arenas_create(heap);
     if (err)
         free(heap);

@@ -102,12 +102,13 @@ int record_erase_header(struct change *change, uint64_t offset)
 
 /* A direct mapping's stores are invisible, so no record may outlive its commit in such a file.
  * heap_file_expose marks first and looks for records second, so one of us sees the other. */
-static int retire_if_exposed(struct heap *heap, const struct log_record *record)
+int record_retire_if_exposed(struct heap *heap, const struct log_record *record)
 {
     for (const struct log_entry *entry = NULL; (entry = record_next(record, entry));) {
         if (entry->type == ENTRY_FILE_STORE && file_is_exposed(heap, entry_file(entry))) {
             int result = log_revoke(heap, entry_file(entry), 0, 0);
-            return result < 0 ? result : 0;
+            /* It is too late to say that the change did not happen. */
+            return result < 0 ? media_stop(&heap->media, result) : 0;
         }
     }
     return 0;
@@ -152,8 +153,8 @@ int record_commit(struct change *change, enum commit how, uint64_t *position)
         memset(change->record + change->length, 0, record_span(record) - change->length);
         err = change->length > CHANGE_MAX_BYTES ? commit_spilled(change->heap, record, position)
                                                 : log_commit(change->heap, record, how, position);
-        if (!err && change->stores_to_files && (err = retire_if_exposed(change->heap, record)))
-            media_stop(&change->heap->media, err); /* too late to say that it did not happen */
+        if (!err && change->stores_to_files)
+            err = record_retire_if_exposed(change->heap, record);
     }
     if (change->record != (char *)change->first_record)
         free(change->record);

@@ -19,4 +19,7 @@ int record_erase_header(struct change *change, uint64_t offset);
 /* Logs the record, unless it is empty or an error stuck, and frees its memory. */
 int record_commit(struct change *change, enum commit how, uint64_t *position);
 
+/* After a commit: checkpoints if it stored to a file that may be mapped directly. */
+int record_retire_if_exposed(struct heap *heap, const struct log_record *record);
+
 #endif

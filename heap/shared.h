@@ -28,7 +28,10 @@ struct resume {
 /* Held while a commit is under way, in every mode, so that a death in one shows at once. */
 struct lane {
     _Alignas(LINE_SIZE) pthread_mutex_t lock;
-    _Atomic uint32_t lease;                                          /* its holder's slot + 1 */
+    _Atomic uint32_t lease; /* its holder's slot + 1 */
+    atomic_bool has_footprint;
+    uint64_t sequence;     /* of its last record */
+    uint64_t written_back; /* the position before which no checkpoint need look */
     _Alignas(LINE_SIZE) _Atomic uint64_t footprint[FOOTPRINT_WORDS]; /* of its last record */
 };
 
@@ -77,6 +80,9 @@ struct chunk_hint {
 
 #define EXPOSED_FILES 65536U
 
+#define ORDER_MARK_ORDER 15
+#define ORDER_MARKS (1U << ORDER_MARK_ORDER)
+
 struct shared {
     struct resume resume;
 
@@ -94,7 +100,6 @@ struct shared {
     atomic_bool retiring;         /* a checkpoint has begun, and must end before the next record */
     atomic_bool interrupted;      /* for heap_take_interruption */
 
-    _Alignas(LINE_SIZE) _Atomic uint64_t sequence;
     _Alignas(LINE_SIZE) atomic_bool any_emptied;
     _Atomic uint64_t directory_changes, directory_synced; /* of the objects directory */
     atomic_bool files_used;
@@ -123,6 +128,7 @@ struct shared {
     _Atomic uint64_t emptied[MAX_CHUNKS / 64]; /* chunks that may have nothing left in them */
     struct filter touched;                     /* lines that this epoch's records store to */
     struct filter resting[2];                  /* space freed in this wear period and the last */
+    _Atomic uint64_t order_marks[ORDER_MARKS]; /* see order.c */
     struct overlay overlay;
     struct track track;
     _Alignas(LINE_SIZE) char upper_area[HEAP_SHARED_AREA_SIZE];

@@ -10,12 +10,26 @@
 #include "heap/transient.h"
 
 struct arena;
+struct file_mapping;
 struct held_chunk;
 struct pin;
 struct view_watcher;
 
+/* What a thread keeps to itself, so that it writes no line of another's. With many threads, several
+ * share one. */
+#define LOCALS 16U
+
+struct local {
+    _Alignas(LINE_SIZE) _Atomic uint32_t lane; /* the last that it committed in */
+
+    /* The first `arena_count` of these guard the window: any one to look, and all to change it. */
+    pthread_mutex_t window_lock;
+    const struct file_mapping *last_mapping;
+};
+
 struct heap {
     struct media media;
+    struct local locals[LOCALS];
     struct shared *shared;
     char *base;
     /* The chunk file, writable: a second mapping if `base` is read-only or may be protected. */
@@ -55,10 +69,9 @@ struct heap {
     uint32_t pin_order;
 
     struct arena *arenas;
-    uint32_t arena_count;
+    uint32_t arena_count;     /* a power of two */
     struct held_chunk **held; /* by chunk; each under its arena's lock */
 
-    pthread_mutex_t window_lock;
     void *mappings_by_offset, *mappings_by_file; /* tsearch trees */
 
     /* Set while the log has been replayed into private pages only. */
@@ -74,6 +87,22 @@ struct heap {
 static inline uint32_t chunk_count(const struct heap *heap)
 {
     return heap->private_view && !heap->alone ? heap->private_chunks : heap->shared->chunk_count;
+}
+
+static inline bool in_chunk_file(const struct heap *heap, uint64_t offset, uint64_t length)
+{
+    uint64_t size = chunk_count(heap) * CHUNK_SIZE;
+    return offset < size && length <= size - offset;
+}
+
+static inline struct local *local_state(struct heap *heap)
+{
+    return &heap->locals[thread_number() % LOCALS];
+}
+
+static inline uint32_t thread_arena(const struct heap *heap)
+{
+    return thread_number() & (heap->arena_count - 1);
 }
 
 static inline enum durability mode_durability(enum log_mode mode)
@@ -98,7 +127,8 @@ static inline bool file_is_exposed(const struct heap *heap, uint64_t file)
 
 static inline bool holds_table_lock(const struct heap *heap)
 {
-    return atomic_load_explicit(&heap->table_thread, memory_order_relaxed) == thread_number() + 1;
+    uint32_t holder = atomic_load_explicit(&heap->table_thread, memory_order_relaxed);
+    return holder && holder == thread_number() + 1;
 }
 
 /* Whether a snapshot is being taken, so that changes must be told to track.h. */

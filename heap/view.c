@@ -3,6 +3,7 @@
 
 #include <sys/mman.h>
 
+#include "heap/arena.h"
 #include "heap/space.h"
 
 uint64_t view_reach(const struct heap *heap)
@@ -34,6 +35,10 @@ int view_split(struct heap *heap, struct view_watcher *watcher)
     if (!err)
         heap->watcher = watcher;
     heap_thaw(heap);
+
+    /* A slot can change with no record, under an arena's lock. */
+    arenas_lock(heap);
+    arenas_unlock(heap);
     return err;
 }
 

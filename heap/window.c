@@ -47,6 +47,43 @@ static struct file_mapping *find_file(struct heap *heap, uint64_t file)
     return found ? *found : NULL;
 }
 
+void window_lock(struct heap *heap)
+{
+    for (struct local *local = heap->locals; local < heap->locals + heap->arena_count; local++) {
+        pthread_mutex_lock(&local->window_lock);
+        local->last_mapping = NULL;
+    }
+}
+
+void window_unlock(struct heap *heap)
+{
+    for (struct local *local = heap->locals; local < heap->locals + heap->arena_count; local++)
+        pthread_mutex_unlock(&local->window_lock);
+}
+
+static struct local *lock_to_look(struct heap *heap)
+{
+    struct local *local = &heap->locals[thread_arena(heap)];
+    pthread_mutex_lock(&local->window_lock);
+    return local;
+}
+
+static const struct file_mapping *look_for_offset(struct heap *heap, struct local *local,
+                                                  uint64_t offset)
+{
+    if (!local->last_mapping || offset - local->last_mapping->offset >= local->last_mapping->size)
+        local->last_mapping = find_range(heap, offset, 1);
+    return local->last_mapping;
+}
+
+static const struct file_mapping *look_for_file(struct heap *heap, struct local *local,
+                                                uint64_t file)
+{
+    if (!local->last_mapping || local->last_mapping->file != file)
+        local->last_mapping = find_file(heap, file);
+    return local->last_mapping;
+}
+
 static char *address_of(const struct heap *heap, const struct file_mapping *mapping)
 {
     return heap->base + (int64_t)mapping->offset;
@@ -131,15 +168,15 @@ int heap_file_map(struct heap *heap, uint64_t file, uint64_t offset, uint64_t si
                     "the object lies %zu MiB into the space for mappable objects, of which this "
                     "process reserved %zu MiB (see NVHEAP_ADDRESS_SPACE)",
                     (size_t)(depth >> 20), (size_t)(heap->window_size >> 20));
-    pthread_mutex_lock(&heap->window_lock);
+    window_lock(heap);
     int err = add_mapping(heap, (struct file_mapping){file, offset, size, writable, NULL});
-    pthread_mutex_unlock(&heap->window_lock);
+    window_unlock(heap);
     return err;
 }
 
 int heap_file_unmap(struct heap *heap, uint64_t offset)
 {
-    pthread_mutex_lock(&heap->window_lock);
+    window_lock(heap);
     struct file_mapping *mapping = find_range(heap, offset, 1);
     int err = 0;
     if (!mapping)
@@ -148,17 +185,17 @@ int heap_file_unmap(struct heap *heap, uint64_t offset)
         err = fail_errno("cannot unmap an object");
     else
         forget(heap, mapping);
-    pthread_mutex_unlock(&heap->window_lock);
+    window_unlock(heap);
     return err;
 }
 
 bool heap_file_mapped(struct heap *heap, uint64_t offset, struct file_mapping *mapping)
 {
-    pthread_mutex_lock(&heap->window_lock);
-    const struct file_mapping *found = find_range(heap, offset, 1);
+    struct local *local = lock_to_look(heap);
+    const struct file_mapping *found = look_for_offset(heap, local, offset);
     if (found && mapping)
         *mapping = *found;
-    pthread_mutex_unlock(&heap->window_lock);
+    pthread_mutex_unlock(&local->window_lock);
     return found != NULL;
 }
 
@@ -179,14 +216,14 @@ static int map_store_view(struct heap *heap, struct file_mapping *mapping)
 
 int view_split_file(struct heap *heap, uint64_t offset)
 {
-    pthread_mutex_lock(&heap->window_lock);
+    window_lock(heap);
     struct file_mapping *mapping = find_range(heap, offset, 1);
     int err = 0;
     if (!mapping)
         err = fail(EINVAL, "no object is mapped at that address");
     else if (!mapping->store_view)
         err = map_store_view(heap, mapping);
-    pthread_mutex_unlock(&heap->window_lock);
+    window_unlock(heap);
     return err;
 }
 
@@ -220,25 +257,25 @@ static int store_unmapped(struct heap *heap, uint64_t file, uint64_t offset, con
 int window_store(struct heap *heap, uint64_t file, uint64_t offset, const void *bytes,
                  size_t length)
 {
-    pthread_mutex_lock(&heap->window_lock);
-    const struct file_mapping *mapping = find_file(heap, file);
+    struct local *local = lock_to_look(heap);
+    const struct file_mapping *mapping = look_for_file(heap, local, file);
     bool mapped = mapping && mapping->writable && offset + length <= mapping->size;
     if (mapped) {
         char *view = mapping->store_view ? mapping->store_view : address_of(heap, mapping);
         media_store(file, offset, view + offset, bytes, length);
     }
-    pthread_mutex_unlock(&heap->window_lock);
+    pthread_mutex_unlock(&local->window_lock);
     return mapped || heap->media.scratch ? 0 : store_unmapped(heap, file, offset, bytes, length);
 }
 
 bool window_flush(struct heap *heap, uint64_t file, uint64_t offset, size_t length)
 {
-    pthread_mutex_lock(&heap->window_lock);
-    const struct file_mapping *mapping = find_file(heap, file);
+    struct local *local = lock_to_look(heap);
+    const struct file_mapping *mapping = look_for_file(heap, local, file);
     bool mapped = mapping && offset + length <= mapping->size;
     if (mapped)
         media_flush("checkpoint file", file, offset, address_of(heap, mapping) + offset, length);
-    pthread_mutex_unlock(&heap->window_lock);
+    pthread_mutex_unlock(&local->window_lock);
     return mapped;
 }
 
@@ -257,16 +294,22 @@ static void share_one(const void *node, VISIT order, void *argument)
 int window_share(struct heap *heap)
 {
     struct sharing sharing = {heap, 0};
-    pthread_mutex_lock(&heap->window_lock);
+    window_lock(heap);
     if (heap->deferred_files)
         twalk_r(heap->mappings_by_offset, share_one, &sharing);
-    pthread_mutex_unlock(&heap->window_lock);
+    window_unlock(heap);
     return sharing.err;
 }
 
 static void keep(void *mapping)
 {
     (void)mapping;
+}
+
+void window_create(struct heap *heap)
+{
+    for (uint32_t i = 0; i < LOCALS; i++)
+        heap->locals[i].window_lock = (pthread_mutex_t)PTHREAD_MUTEX_INITIALIZER;
 }
 
 void window_destroy(struct heap *heap)

@@ -17,6 +17,11 @@ bool window_flush(struct heap *heap, uint64_t file, uint64_t offset, size_t leng
 /* Maps again, shared, the files that were mapped privately. */
 int window_share(struct heap *heap);
 
+/* Keeps every other thread from the window, and lets them back. */
+void window_lock(struct heap *heap);
+void window_unlock(struct heap *heap);
+
+void window_create(struct heap *heap);
 void window_destroy(struct heap *heap);
 
 /* ---- backing.c */

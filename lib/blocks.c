@@ -5,6 +5,7 @@
 
 #include "heap/backing.h"
 #include "heap/change.h"
+#include "heap/slot.h"
 
 /* Whether this process can use the offset as it is. The end of the last block counts. */
 static bool reachable(const nvh_heap *heap, uint64_t offset)
@@ -102,6 +103,25 @@ static int commit_with_links(nvh_heap *heap, struct change *change, int err, uin
     return err;
 }
 
+static inline bool gather_link(const nvh_heap *heap, struct slot_links *links, const uint64_t *link,
+                               const void *target)
+{
+    if (!link)
+        return true;
+    uint64_t value = target ? handle_offset(heap, target) : 0;
+    links->items[links->count].offset = handle_offset(heap, link);
+    links->items[links->count++].value = value;
+    return !target || reachable(heap, value);
+}
+
+static inline bool gather_links(const nvh_heap *heap, struct slot_links *links,
+                                const uint64_t *link1, const void *target1, const uint64_t *link2,
+                                const void *target2)
+{
+    links->count = 0;
+    return gather_link(heap, links, link1, target1) && gather_link(heap, links, link2, target2);
+}
+
 /* The contents come before the links in the record, so a link inside the block wins at a replay. */
 int nvh_activate(nvh_heap *heap, void *block, uint64_t *link1, const void *target1, uint64_t *link2,
                  const void *target2)
@@ -110,6 +130,11 @@ int nvh_activate(nvh_heap *heap, void *block, uint64_t *link1, const void *targe
         return null_argument(__func__);
     int err = objtable_refresh(heap->table);
     if (err)
+        return err;
+
+    struct slot_links links;
+    if (gather_links(heap, &links, link1, target1, link2, target2) &&
+        (err = slot_activate(heap->heap, handle_offset(heap, block), &links)) != SLOT_UNUSUAL)
         return err;
 
     struct change change;
@@ -130,6 +155,11 @@ int nvh_free(nvh_heap *heap, void *block, uint64_t *link1, const void *target1, 
     if (err)
         return err;
     handle_drain(heap);
+
+    struct slot_links links;
+    if (gather_links(heap, &links, link1, target1, link2, target2) &&
+        (err = slot_free(heap->heap, handle_offset(heap, block), &links)) != SLOT_UNUSUAL)
+        return err;
 
     struct change change;
     change_begin(&change, heap->heap);

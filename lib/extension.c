@@ -38,13 +38,15 @@ int handle_extend(nvh_heap *handle, enum extension_slot slot, const struct exten
             extension->type = type;
             extension->state = state;
             extension->ticket = ticket;
+            if (type->drain)
+                handle->defers = true;
         }
     }
     pthread_mutex_unlock(&lock);
     return err;
 }
 
-static void drain(nvh_heap *handle, bool closing)
+void handle_drain_extensions(nvh_heap *handle, bool closing)
 {
     for (struct extension *extension = handle->extensions;
          extension < handle->extensions + EXTENSION_COUNT; extension++) {
@@ -55,15 +57,10 @@ static void drain(nvh_heap *handle, bool closing)
     }
 }
 
-void handle_drain(nvh_heap *handle)
-{
-    drain(handle, false);
-}
-
 /* Deferred work may use any module, so all of it is done before the first closes. */
 int handle_close_extensions(nvh_heap *handle)
 {
-    drain(handle, true);
+    handle_drain_extensions(handle, true);
     int result = 0;
     for (struct extension *extension = handle->extensions;
          extension < handle->extensions + EXTENSION_COUNT; extension++) {

@@ -37,6 +37,7 @@ struct nvh_heap {
     char *base;
     mode_t mask; /* the umask when it was opened */
     _Atomic bool protects_containers;
+    _Atomic bool defers; /* an extension has a drain */
     struct extension extensions[EXTENSION_COUNT];
 };
 
@@ -47,10 +48,15 @@ int handle_open(const char *directory, unsigned heap_flags, nvh_heap **handle);
 int handle_create(nvh_heap *heap, const char *name, size_t size, unsigned flags, void **data);
 
 int handle_extend(nvh_heap *handle, enum extension_slot slot, const struct extension_type *type);
+void handle_drain_extensions(nvh_heap *handle, bool closing);
 int handle_close_extensions(nvh_heap *handle);
 
 /* Call it, with no lock held, before giving up memory that a deferred store may be bound for. */
-void handle_drain(nvh_heap *handle);
+static inline void handle_drain(nvh_heap *handle)
+{
+    if (handle->defers)
+        handle_drain_extensions(handle, false);
+}
 
 /* Gives this process's state in a slot, opening it if need be. */
 static inline int handle_extension(nvh_heap *handle, enum extension_slot slot,

@@ -1,7 +1,6 @@
 /* Writing, allocating and freeing in a transaction, and the public calls that guard them. */
 #include <string.h>
 
-#include "heap/backing.h"
 #include "tx/internal.h"
 
 static int check_can_write(struct transaction *tx)
@@ -14,11 +13,10 @@ static int check_can_write(struct transaction *tx)
 /* Returns whether the range is in a mapped object. If it is and cannot be written, `*err` says. */
 static bool is_in_window(struct transaction *tx, uint64_t offset, size_t length, int *err)
 {
-    struct file_mapping mapping;
-    if ((int64_t)offset >= 0 || !heap_file_mapped(tx->heap, offset, &mapping) ||
-        length > mapping.size - (offset - mapping.offset))
+    const struct file_mapping *mapping = mapping_of_range(tx, offset, length);
+    if (!mapping)
         return false;
-    *err = mapping.writable ? 0 : fail(EPERM, "the object to write to is sealed");
+    *err = mapping->writable ? 0 : fail(EPERM, "the object to write to is sealed");
     return true;
 }
 
@@ -66,10 +64,8 @@ int tx_touch(nvh_tx *tx, uint64_t offset)
 static int find_block(struct transaction *tx, uint64_t offset, struct block *block)
 {
     int err = lines_observe(tx, offset / LINE_SIZE, 1);
-    if (!err && (offset - tx->known.offset >= tx->known.size || tx->known_at != tx->snapshot)) {
-        tx->known_at = tx->snapshot;
+    if (!err && offset - tx->known.offset >= tx->known.size)
         err = heap_find(tx->heap, offset, &tx->known);
-    }
     if (!err && block_is_freed(tx, tx->known.offset))
         err = fail(EINVAL, "the block at offset %#zx has been freed", (size_t)tx->known.offset);
     if (err)
@@ -86,7 +82,7 @@ int tx_find(nvh_tx *tx, uint64_t offset, struct block *block)
         return err;
     if (err != -EINVAL)
         return transaction_fail(state, err);
-    bool current = state->board->clock == state->snapshot || reads_current(state);
+    bool current = nothing_committed(state) || reads_current(state);
     return current ? err : transaction_conflict(state);
 }
 

@@ -14,6 +14,22 @@ static uint64_t seat_bit(uint32_t seat)
     return UINT64_C(1) << seat;
 }
 
+uint64_t clock_raise(struct board *board, uint64_t version)
+{
+    uint64_t clock = board->clock;
+    while (clock < version && !atomic_compare_exchange_weak(&board->clock, &clock, version))
+        continue;
+    return clock < version ? version : clock;
+}
+
+/* The seat is held. The clock catches up first, or a quiet reader would take its commits for new.
+ */
+static void withdraw(struct board *board, uint32_t seat)
+{
+    clock_raise(board, board->seats[seat].version);
+    board->committing &= ~seat_bit(seat);
+}
+
 /* The dead holder's change is whole and in place, or will never be. Either way its stripes get a
  * new version, which at worst makes a reader start again. */
 static void clear_seat(struct heap *heap, struct board *board, uint32_t seat)
@@ -22,10 +38,13 @@ static void clear_seat(struct heap *heap, struct board *board, uint32_t seat)
     uint64_t version = ++board->clock;
     for (uint32_t index = 0; index < STRIPES; index++) {
         uint64_t stripe = board->stripes[index];
-        if (stripe & STRIPE_LOCKED && stripe_tag(stripe) == seat)
+        if (stripe & STRIPE_LOCKED && stripe_tag(stripe) == seat) {
+            version = version > stripe_version(stripe) ? version : stripe_version(stripe) + 1;
             board->stripes[index] = stripe_make(version, 0, false);
+        }
     }
-    board->committing &= ~seat_bit(seat);
+    clock_raise(board, version);
+    withdraw(board, seat);
 }
 
 /* Completes taking a seat's lock. Returns 0, LOCK_BUSY or an error. */
@@ -37,13 +56,16 @@ static int seat_locked(struct heap *heap, struct board *board, uint32_t seat, in
     return 0;
 }
 
-/* Clears a seat if its holder is dead, and if `wait` outlasts a living one. */
+/* Clears a seat that lingers or whose holder is dead, and if `wait` outlasts a living one. */
 static int visit_seat(struct heap *heap, struct board *board, uint32_t seat, bool wait)
 {
     pthread_mutex_t *lock = &board->seats[seat].lock;
     int result = seat_locked(heap, board, seat, wait ? lock_take(lock) : lock_try(lock));
-    if (!result)
+    if (!result) {
+        if (board->committing & seat_bit(seat))
+            withdraw(board, seat);
         pthread_mutex_unlock(lock);
+    }
     return result < 0 ? result : 0;
 }
 
@@ -53,6 +75,11 @@ static int visit_committers(struct heap *heap, struct board *board, bool wait)
     for (uint64_t seats = board->committing; !err && seats; seats &= seats - 1)
         err = visit_seat(heap, board, (uint32_t)__builtin_ctzll(seats), wait);
     return err;
+}
+
+int seats_clear(struct transaction *tx)
+{
+    return visit_committers(tx->heap, tx->board, false);
 }
 
 static int prepare(nvh_heap *handle, void *inherited, void **state)
@@ -129,10 +156,14 @@ int seat_take(struct transaction *tx)
         int err = take_any_seat(tx);
         if (err)
             return err;
-        board->committing |= seat_bit(tx->seat);
+        uint64_t seats = board->committing;
+        tx->announced = seats & seat_bit(tx->seat);
+        if (!tx->announced)
+            seats = atomic_fetch_or(&board->committing, seat_bit(tx->seat));
+        tx->crowded = seats & ~seat_bit(tx->seat);
         if (!board->serial || tx->serial)
             return 0;
-        seat_leave(tx);
+        seat_leave(tx, false);
 
         err = lock_take(&board->serial_lock);
         if (err < 0)
@@ -142,9 +173,10 @@ int seat_take(struct transaction *tx)
     }
 }
 
-void seat_leave(struct transaction *tx)
+void seat_leave(struct transaction *tx, bool linger)
 {
-    tx->board->committing &= ~seat_bit(tx->seat);
+    if (!linger)
+        withdraw(tx->board, tx->seat);
     pthread_mutex_unlock(&tx->board->seats[tx->seat].lock);
 }
 

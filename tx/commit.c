@@ -103,6 +103,20 @@ static bool needs_record(const struct transaction *tx)
     return tx->allocated.count || tx->freed.count || changes_names(tx);
 }
 
+/* The stripes are locked. `first` says that no commit has come between the snapshot and this. */
+static uint64_t new_version(struct transaction *tx, bool *first)
+{
+    struct board *board = tx->board;
+    uint64_t version = tx->announced ? board->clock + 1 : ++board->clock;
+    *first = tx->began_quiet && !tx->announced && version == tx->snapshot + 1;
+    for (size_t i = 0; i < tx->locked.count; i++)
+        if (version <= stripe_version(tx->locked.items[i].before))
+            version = stripe_version(tx->locked.items[i].before) + 1;
+    if (version > board->seats[tx->seat].version)
+        board->seats[tx->seat].version = version;
+    return version;
+}
+
 int transaction_commit(struct transaction *tx, bool relaxed)
 {
     bool logs = needs_record(tx);
@@ -114,10 +128,13 @@ int transaction_commit(struct transaction *tx, bool relaxed)
 
     uint64_t version = 0;
     result = lock_all(tx);
+
+    /* A seat may linger only once it has moved the clock, which ends every reader's quiet. */
+    bool linger = tx->announced || (tx->crowded && !result);
     if (!result) {
-        /* If no version came between, nothing that was read can have changed. */
-        version = ++tx->board->clock;
-        if (version != tx->snapshot + 1 && !reads_current(tx)) {
+        bool first = false;
+        version = new_version(tx, &first);
+        if (!first && !reads_current(tx)) {
             version = 0;
             result = CONTENDED;
         }
@@ -125,6 +142,6 @@ int transaction_commit(struct transaction *tx, bool relaxed)
     if (!result && logs)
         result = log_change(tx, relaxed);
     unlock_all(tx, version);
-    seat_leave(tx);
+    seat_leave(tx, linger);
     return result == CONTENDED ? transaction_conflict(tx) : result;
 }

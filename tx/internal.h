@@ -3,10 +3,17 @@
  * Every line of the heap maps to a *stripe*: a shared word with the version of the last commit that
  * wrote it. A transaction reads at one version, its snapshot, and buffers its writes. To commit it
  * locks their stripes, takes a new version, checks that what it read is unchanged, logs one change,
- * and unlocks the stripes at the new version. */
+ * and unlocks the stripes at the new version.
+ *
+ * A new version is above the clock, and above the stripes' old ones. A commit on its own also moves
+ * the clock, so that readers need look at nothing else. Threads that commit side by side would
+ * fight over that line. They *linger* instead: they stay announced between commits, which makes
+ * readers look at the stripes, and they leave the clock behind, for a reader to move when it must.
+ */
 #ifndef TX_INTERNAL_H
 #define TX_INTERNAL_H
 
+#include "heap/backing.h"
 #include "heap/filter.h"
 #include "heap/lock.h"
 #include "tx/tx.h"
@@ -79,7 +86,7 @@ struct pending_line {
 
 struct board {
     _Alignas(LINE_SIZE) _Atomic uint64_t clock;
-    _Atomic uint64_t committing;    /* a bit for each seat whose holder may have stripes locked */
+    _Atomic uint64_t committing; /* a bit for each seat that lingers, or may have stripes locked */
     _Atomic uint64_t relaxed_until; /* the position of the last relaxed commit */
     atomic_bool serial;             /* somebody runs alone, so nobody else may commit */
 
@@ -88,6 +95,7 @@ struct board {
     uint32_t next_pending;
     struct {
         _Alignas(LINE_SIZE) pthread_mutex_t lock; /* held while committing, so a death shows */
+        uint64_t version;                         /* the highest that a commit in it has had */
     } seats[SEATS];
     _Atomic uint64_t stripes[STRIPES];
     struct pending_line pending[PENDING_LINES];
@@ -127,6 +135,14 @@ struct locked_stripe {
     uint64_t before;
 };
 
+/* A stripe that was read at a version above the snapshot. */
+struct late_stripe {
+    uint32_t index;
+    uint64_t version;
+};
+
+#define LATE_STRIPES 8U
+
 struct end_hook {
     void (*run)(nvh_heap *heap, uint64_t argument, bool committed);
     uint64_t argument;
@@ -156,10 +172,13 @@ struct transaction {
 
     uint64_t snapshot;
     bool quiet;         /* nothing has been committed, or is pending, since the snapshot */
+    bool began_quiet;   /* at the snapshot; so the first commit since has moved the clock */
     bool viewed;        /* some of `reads` were shown in place, unchecked */
     uint64_t checking;  /* the ranges checked again so far */
-    struct block known; /* the last block found... */
-    uint64_t known_at;  /* ...and the snapshot then */
+    struct block known; /* the last block found, unless something newer has been read since */
+    struct file_mapping mapped; /* the last mapped object found */
+    uint32_t late_count;
+    struct late_stripe late[LATE_STRIPES];
 
     LIST_OF(struct line_range) reads;
     struct write_set writes;
@@ -170,6 +189,9 @@ struct transaction {
     LIST_OF(struct end_hook) hooks;
     LIST_OF(struct locked_stripe) locked;
     uint32_t seat;
+    bool announced; /* the seat was lingering when it was taken */
+    bool crowded;   /* another seat was announced then */
+    uint32_t unquiet_runs;
 };
 
 /* ---- transact.c */
@@ -198,7 +220,13 @@ int stripe_await(struct transaction *tx, uint32_t index, uint64_t *stripe);
 
 /* Begins and ends a commit. Taking a seat waits while another transaction runs alone. */
 int seat_take(struct transaction *tx);
-void seat_leave(struct transaction *tx);
+void seat_leave(struct transaction *tx, bool linger);
+
+/* Ends the lingering of every seat that is not in use, so that the heap can be quiet again. */
+int seats_clear(struct transaction *tx);
+
+/* Moves the clock up to a version, if it is behind, and returns it. */
+uint64_t clock_raise(struct board *board, uint64_t version);
 
 /* Stops all other commits, so that the next run cannot conflict. */
 int serial_begin(struct transaction *tx);
@@ -206,13 +234,22 @@ void serial_end(struct transaction *tx);
 
 /* ---- read.c */
 
-void snapshot_begin(struct transaction *tx);
+int snapshot_begin(struct transaction *tx);
 
 /* Adds lines to what has been read, without copying them. */
 int lines_observe(struct transaction *tx, uint64_t first, uint64_t count);
 
 /* Whether all that has been read is unchanged. Stripes that this transaction locked count so. */
 bool reads_current(struct transaction *tx);
+
+/* Whether it is plain from the clock that nothing has been committed since the snapshot. */
+static inline bool nothing_committed(const struct transaction *tx)
+{
+    return tx->began_quiet && tx->board->clock == tx->snapshot;
+}
+
+/* The mapped object that holds all of a range, or NULL. */
+const struct file_mapping *mapping_of_range(struct transaction *tx, uint64_t offset, size_t length);
 
 int transaction_confirm(struct transaction *tx);
 

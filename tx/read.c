@@ -2,12 +2,14 @@
  * that. Otherwise each line is read between two looks at its stripe. */
 #include <string.h>
 
-#include "heap/backing.h"
 #include "tx/internal.h"
 
 /* A reader that keeps checking its reads again, past this many times over, had better run alone. */
 #define CHECKS_PER_READ 32
 #define FREE_CHECKS 100000
+
+/* So often, a thread that finds the heap unquiet sees whether those who linger have gone. */
+#define UNQUIET_RUNS 512
 
 /* A commit sets its bit before it moves the clock, and notes that it is pending before it clears
  * its bit. So read in this order, they miss no commit up to the snapshot. */
@@ -15,16 +17,22 @@ static void take_snapshot(struct transaction *tx, uint64_t clock)
 {
     tx->snapshot = clock;
     tx->quiet = !tx->board->committing && heap_applied(tx->heap, tx->board->relaxed_until);
+    tx->began_quiet = tx->quiet;
+    tx->late_count = 0;
+    tx->known.size = 0;
 }
 
-void snapshot_begin(struct transaction *tx)
+int snapshot_begin(struct transaction *tx)
 {
+    int err = tx->board->committing && ++tx->unquiet_runs % UNQUIET_RUNS == 0 ? seats_clear(tx) : 0;
     take_snapshot(tx, tx->board->clock);
     tx->viewed = false;
     tx->checking = 0;
+    tx->mapped.size = 0;
+    return err;
 }
 
-static int remember(struct transaction *tx, uint64_t first, uint64_t count)
+static inline int remember(struct transaction *tx, uint64_t first, uint64_t count)
 {
     if (tx->reads.count) {
         struct line_range *last = &tx->reads.items[tx->reads.count - 1];
@@ -41,14 +49,23 @@ static int remember(struct transaction *tx, uint64_t first, uint64_t count)
     return 0;
 }
 
+static inline bool version_was_read(const struct transaction *tx, uint32_t index, uint64_t version)
+{
+    for (uint32_t i = 0; version > tx->snapshot && i < tx->late_count; i++)
+        if (tx->late[i].index == index)
+            return tx->late[i].version == version;
+    return version <= tx->snapshot;
+}
+
 bool reads_current(struct transaction *tx)
 {
     uint64_t ours = tx->locked.count ? stripe_make(0, tx->seat, true) : 0;
     for (size_t i = 0; i < tx->reads.count; i++) {
         const struct line_range *range = &tx->reads.items[i];
         for (uint64_t line = range->first; line < range->first + range->count; line++) {
-            uint64_t stripe = tx->board->stripes[stripe_index(line)];
-            if (stripe_version(stripe) > tx->snapshot ||
+            uint32_t index = stripe_index(line);
+            uint64_t stripe = tx->board->stripes[index];
+            if (!version_was_read(tx, index, stripe_version(stripe)) ||
                 (stripe & STRIPE_LOCKED && stripe % (1U << STRIPE_VERSION_SHIFT) != ours))
                 return false;
         }
@@ -56,35 +73,61 @@ bool reads_current(struct transaction *tx)
     return true;
 }
 
-/* Moves the snapshot up to the present, if nothing that was read has changed. */
-static int extend(struct transaction *tx)
+static int check_again(struct transaction *tx)
 {
-    uint64_t clock = tx->board->clock;
     tx->checking += tx->reads.count;
     if (tx->checking > FREE_CHECKS + CHECKS_PER_READ * tx->reads.count ||
         heap_view_is_stale(tx->heap) || !reads_current(tx))
         return transaction_conflict(tx);
-    take_snapshot(tx, clock);
     return 0;
 }
 
-static bool still_quiet(struct transaction *tx)
+/* Moves the snapshot up to the present, if nothing that was read has changed. */
+static int extend(struct transaction *tx, uint64_t version)
+{
+    for (uint32_t i = 0; i < tx->late_count; i++)
+        version = tx->late[i].version > version ? tx->late[i].version : version;
+    uint64_t clock = clock_raise(tx->board, version);
+    int err = check_again(tx);
+    if (!err)
+        take_snapshot(tx, clock);
+    return err;
+}
+
+/* Takes in a stripe's new version. If all that was read before still holds, so does the whole. A
+ * few such stripes are remembered one by one, so that the clock need not be moved for them. */
+static int catch_up(struct transaction *tx, uint32_t index, uint64_t version)
+{
+    bool seen = false;
+    for (uint32_t i = 0; i < tx->late_count; i++)
+        seen |= tx->late[i].index == index;
+    if (seen || tx->late_count == LATE_STRIPES || version <= tx->board->clock)
+        return extend(tx, version);
+    int err = check_again(tx);
+    tx->late[tx->late_count++] = (struct late_stripe){index, version};
+    tx->known.size = 0;
+    return err;
+}
+
+static inline bool still_quiet(struct transaction *tx)
 {
     if (tx->quiet && tx->board->clock != tx->snapshot)
         tx->quiet = false;
     return tx->quiet;
 }
 
-/* Gives a line's stripe, once that is unlocked and no newer than the snapshot. */
-static int settle_stripe(struct transaction *tx, uint64_t line, uint64_t *stripe)
+/* Gives a line's stripe, once that is unlocked and has a version that may be read. */
+static inline int settle_stripe(struct transaction *tx, uint64_t line, uint64_t *stripe)
 {
+    uint32_t index = stripe_index(line);
     for (;;) {
-        int err = stripe_await(tx, stripe_index(line), stripe);
+        *stripe = tx->board->stripes[index];
+        int err = *stripe & STRIPE_LOCKED ? stripe_await(tx, index, stripe) : 0;
         if (err)
             return transaction_fail(tx, err);
-        if (stripe_version(*stripe) <= tx->snapshot)
+        if (version_was_read(tx, index, stripe_version(*stripe)))
             return 0;
-        err = extend(tx);
+        err = catch_up(tx, index, stripe_version(*stripe));
         if (err)
             return err;
     }
@@ -139,12 +182,19 @@ static int read_committed(struct transaction *tx, uint64_t offset, char *buffer,
     return err;
 }
 
+const struct file_mapping *mapping_of_range(struct transaction *tx, uint64_t offset, size_t length)
+{
+    struct file_mapping *mapping = &tx->mapped;
+    if ((int64_t)offset >= 0 ||
+        (offset - mapping->offset >= mapping->size && !heap_file_mapped(tx->heap, offset, mapping)))
+        return NULL;
+    return length <= mapping->size - (offset - mapping->offset) ? mapping : NULL;
+}
+
 static int check_range(struct transaction *tx, uint64_t offset, size_t length)
 {
-    struct file_mapping mapping;
     if ((offset >= ROOT_AREA_OFFSET && heap_contains(tx->heap, offset, length)) ||
-        (heap_file_mapped(tx->heap, offset, &mapping) &&
-         length <= mapping.size - (offset - mapping.offset)))
+        mapping_of_range(tx, offset, length))
         return 0;
     return transaction_fail(
         tx, fail(EINVAL, "the range to read is not within the heap, or one of its objects"));
@@ -199,7 +249,7 @@ int tx_view(nvh_tx *tx, uint64_t offset, size_t length, void *scratch, const voi
 int transaction_confirm(struct transaction *tx)
 {
     atomic_thread_fence(memory_order_acquire);
-    return !tx->viewed || tx->board->clock == tx->snapshot ? 0 : extend(tx);
+    return !tx->viewed || nothing_committed(tx) ? 0 : extend(tx, 0);
 }
 
 int tx_confirm(nvh_tx *tx)

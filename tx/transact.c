@@ -116,7 +116,7 @@ int transaction_fail(struct transaction *tx, int err)
 {
     if (!err || tx->error)
         return tx->error;
-    if (tx->board->clock != tx->snapshot && !reads_current(tx))
+    if (!nothing_committed(tx) && !reads_current(tx))
         return transaction_conflict(tx);
     return tx->error = err;
 }
@@ -200,15 +200,12 @@ static int begin_run(struct transaction *tx, nvh_heap *heap, bool alone)
     tx->heap = heap->heap;
     tx->error = 0;
     tx->conflict = false;
-    tx->known.size = 0;
     int err = board_open(heap, &tx->board);
     if (!err && heap_view_is_stale(tx->heap) && !(err = heap_lock(tx->heap)))
         heap_unlock(tx->heap);
     if (!err && alone)
         err = serial_begin(tx);
-    if (!err)
-        snapshot_begin(tx);
-    return err;
+    return err ? err : snapshot_begin(tx);
 }
 
 /* Waits for longer after each conflict, and for a random time, so that rivals fall out of step. */
