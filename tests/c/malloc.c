@@ -214,13 +214,15 @@ static void freed_space_goes_back(const char *path)
     CHECK(space_used() <= before + 4 * MIB);
 }
 
-/* Run by name, on a small disk. Returns a list of all that it got. */
+/* Returns a list of all that it got, which it fills only once the disk is full. */
 static void **exhaust(size_t size, size_t *total)
 {
     void **list = NULL;
     for (void **block; errno = 0, (block = malloc(size)); list = block, *total += size)
-        *(void **)memset(block, 1, size) = list;
+        *block = list;
     CHECK_EQ(errno, ENOMEM);
+    for (void **block = list; block; block = *block)
+        memset(block + 1, 1, size - sizeof *block);
     return list;
 }
 

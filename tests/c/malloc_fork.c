@@ -47,13 +47,6 @@ static void fork_without_handlers_keeps_the_blocks_apart(const char *path)
     check_apart(_Fork);
 }
 
-static void fork_keeps_locked_blocks_apart(const char *path)
-{
-    (void)path;
-    CHECK_OK(mlockall(MCL_FUTURE));
-    check_apart(fork_checked);
-}
-
 static void child_of_the_bare_system_call_cannot_harm_its_parent(const char *path)
 {
     (void)path;
@@ -146,6 +139,8 @@ static void child_sees_one_instant_and_the_parent_loses_no_store(const char *pat
     (void)path;
     for (int round = 0; round < 10; round++) {
         pthread_t thread;
+        if (round == 5) /* locked private mappings are copied early */
+            CHECK_OK(mlockall(MCL_FUTURE));
         counted_in_block = calloc(1, 3 * MIB);
         counted_in_static = 0;
         CHECK(lies_in_file((void *)counted_in_block));
@@ -354,7 +349,6 @@ static void stack_may_be_a_block(const char *path)
 static const struct test_case cases[] = {
     TEST_CASE(parent_and_child_each_have_their_own_blocks),
     TEST_CASE(fork_without_handlers_keeps_the_blocks_apart),
-    TEST_CASE(fork_keeps_locked_blocks_apart),
     TEST_CASE(child_of_the_bare_system_call_cannot_harm_its_parent),
     TEST_CASE(every_generation_returns_to_files_of_its_own),
     TEST_CASE(forking_takes_no_space_and_thawing_leaks_none),
