@@ -69,6 +69,8 @@ endforeach()
 
 add_benchmark(lookup nvheap_shared)
 add_benchmark(mapping)
+add_benchmark(malloc)
+add_dependencies(bench_malloc nvheap_malloc)
 add_benchmark(pointers nvheap_shared)
 add_benchmark(commit)
 add_benchmark(updates nvheap_shared)

@@ -1,6 +1,6 @@
 /* The functions that replace glibc's, and the library's start. glibc's own allocator still serves
  * what is asked for before the start, and what the heap needs for itself. Addresses tell whose a
- * block is. */
+ * block is. Parameters are named as in glibc's headers. */
 #include <dlfcn.h>
 #include <malloc.h>
 #include <stdlib.h>
@@ -16,14 +16,14 @@
 #define EXPORT __attribute__((visibility("default")))
 
 void *__libc_malloc(size_t size);
-void *__libc_calloc(size_t count, size_t size);
-void *__libc_realloc(void *pointer, size_t size);
+void *__libc_calloc(size_t nmemb, size_t size);
+void *__libc_realloc(void *ptr, size_t size);
 void *__libc_memalign(size_t alignment, size_t size);
-void __libc_free(void *pointer);
+void __libc_free(void *ptr);
 
 /* From C23. */
-EXPORT void free_sized(void *pointer, size_t size);
-EXPORT void free_aligned_sized(void *pointer, size_t alignment, size_t size);
+EXPORT void free_sized(void *ptr, size_t size);
+EXPORT void free_aligned_sized(void *ptr, size_t alignment, size_t size);
 
 /* It runs even before glibc's, which has yet to set `environ`. */
 __attribute__((constructor)) static void start(int argc, char **argv, char **environment)
@@ -48,8 +48,8 @@ static void *refuse(int number)
 
 static void *allocate(size_t size, size_t alignment, bool zeroed)
 {
-    void *pointer = block_allocate(size, alignment, zeroed);
-    return pointer ? pointer : refuse(ENOMEM);
+    void *ptr = block_allocate(size, alignment, zeroed);
+    return ptr ? ptr : refuse(ENOMEM);
 }
 
 EXPORT void *malloc(size_t size)
@@ -57,35 +57,35 @@ EXPORT void *malloc(size_t size)
     return blocks_available() ? allocate(size, 1, false) : __libc_malloc(size);
 }
 
-EXPORT void *calloc(size_t count, size_t size)
+EXPORT void *calloc(size_t nmemb, size_t size)
 {
     size_t total;
-    if (__builtin_mul_overflow(count, size, &total))
+    if (__builtin_mul_overflow(nmemb, size, &total))
         return refuse(ENOMEM);
-    return blocks_available() ? allocate(total, 1, true) : __libc_calloc(count, size);
+    return blocks_available() ? allocate(total, 1, true) : __libc_calloc(nmemb, size);
 }
 
 /* ---- Freeing */
 
 /* A signal handler that interrupts one of our calls cannot enter the heap, so its block is lost. */
-EXPORT void free(void *pointer)
+EXPORT void free(void *ptr)
 {
-    if (!blocks_contain(pointer))
-        __libc_free(pointer);
+    if (!blocks_contain(ptr))
+        __libc_free(ptr);
     else if (blocks_available())
-        block_free(pointer);
+        block_free(ptr);
 }
 
-EXPORT void free_sized(void *pointer, size_t size)
+EXPORT void free_sized(void *ptr, size_t size)
 {
     (void)size;
-    free(pointer);
+    free(ptr);
 }
 
-EXPORT void free_aligned_sized(void *pointer, size_t alignment, size_t size)
+EXPORT void free_aligned_sized(void *ptr, size_t alignment, size_t size)
 {
     (void)alignment, (void)size;
-    free(pointer);
+    free(ptr);
 }
 
 EXPORT int malloc_trim(size_t pad)
@@ -96,51 +96,51 @@ EXPORT int malloc_trim(size_t pad)
 
 /* ---- Sizes */
 
-EXPORT size_t malloc_usable_size(void *pointer)
+EXPORT size_t malloc_usable_size(void *ptr)
 {
-    if (blocks_contain(pointer))
-        return blocks_available() ? block_usable_size(pointer) : 0;
+    if (blocks_contain(ptr))
+        return blocks_available() ? block_usable_size(ptr) : 0;
     size_t (*usable_size)(void *);
-    *(void **)&usable_size = pointer ? dlsym(RTLD_NEXT, "malloc_usable_size") : NULL;
-    return usable_size ? usable_size(pointer) : 0;
+    *(void **)&usable_size = ptr ? dlsym(RTLD_NEXT, "malloc_usable_size") : NULL;
+    return usable_size ? usable_size(ptr) : 0;
 }
 
 /* A block cannot grow in place. So one that is growing by small steps gets half as much again, and
  * its bytes are copied a few times in all, not once a step. */
-static void *resize(void *pointer, size_t size)
+static void *resize(void *ptr, size_t size)
 {
-    size_t old = block_usable_size(pointer);
+    size_t old = block_usable_size(ptr);
     if (size <= old && round_up(size, LINE_SIZE) > old / 2)
-        return pointer;
+        return ptr;
 
     size_t ample = old + old / 2;
     void *moved = size > old && size < ample ? block_allocate(ample, 1, false) : NULL;
     if (!moved)
         moved = block_allocate(size, 1, false);
     if (!moved)
-        return size <= old ? pointer : refuse(ENOMEM);
-    memcpy(moved, pointer, size < old ? size : old);
-    block_free(pointer);
+        return size <= old ? ptr : refuse(ENOMEM);
+    memcpy(moved, ptr, size < old ? size : old);
+    block_free(ptr);
     return moved;
 }
 
-EXPORT void *realloc(void *pointer, size_t size)
+EXPORT void *realloc(void *ptr, size_t size)
 {
-    if (!pointer)
+    if (!ptr)
         return malloc(size);
-    if (!blocks_contain(pointer))
-        return __libc_realloc(pointer, size);
+    if (!blocks_contain(ptr))
+        return __libc_realloc(ptr, size);
     if (!size) {
-        free(pointer);
+        free(ptr);
         return NULL;
     }
-    return blocks_available() ? resize(pointer, size) : refuse(ENOMEM);
+    return blocks_available() ? resize(ptr, size) : refuse(ENOMEM);
 }
 
-EXPORT void *reallocarray(void *pointer, size_t count, size_t size)
+EXPORT void *reallocarray(void *ptr, size_t nmemb, size_t size)
 {
     size_t total;
-    return __builtin_mul_overflow(count, size, &total) ? refuse(ENOMEM) : realloc(pointer, total);
+    return __builtin_mul_overflow(nmemb, size, &total) ? refuse(ENOMEM) : realloc(ptr, total);
 }
 
 /* ---- Alignment */
@@ -166,16 +166,16 @@ EXPORT void *aligned_alloc(size_t alignment, size_t size)
     return is_power_of_two(alignment) ? memalign(alignment, size) : refuse(EINVAL);
 }
 
-EXPORT int posix_memalign(void **result, size_t alignment, size_t size)
+EXPORT int posix_memalign(void **memptr, size_t alignment, size_t size)
 {
     if (!is_power_of_two(alignment) || alignment < sizeof(void *))
         return EINVAL;
     int number = errno;
-    void *pointer = memalign(alignment, size);
+    void *ptr = memalign(alignment, size);
     errno = number;
-    if (!pointer)
+    if (!ptr)
         return ENOMEM;
-    *result = pointer;
+    *memptr = ptr;
     return 0;
 }
 

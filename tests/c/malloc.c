@@ -351,7 +351,8 @@ static void misuse_double_free(const char *path)
 static void misuse_inner_pointer(const char *path)
 {
     (void)path;
-    free(opaque_pointer((char *)malloc(5 * MIB) + 4096 + 64));
+    char *block = malloc(5 * MIB);
+    free(opaque_pointer(block + 4096 + 64));
 }
 
 static void misuse_underrun(const char *path)

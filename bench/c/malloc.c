@@ -1,0 +1,34 @@
+/* Frees a random one of 10,000 blocks, and allocates and fills another of 16 to 512 bytes in its
+ * place, COUNT times. It uses whichever malloc it is given, and ignores PATH. */
+#include <stdlib.h>
+#include <string.h>
+
+#include "bench/c/bench.h"
+
+#define BLOCKS 10000
+
+static void replace(unsigned char **blocks, uint64_t count)
+{
+    static uint64_t random;
+    for (uint64_t i = 0; i < count; i++) {
+        random = random * UINT64_C(6364136223846793005) + 1;
+        size_t index = (random >> 40) % BLOCKS;
+        size_t size = 16 + (random >> 24) % 497;
+        REQUIRE(!blocks[index] || blocks[index][0] == (unsigned char)index);
+        free(blocks[index]);
+        blocks[index] = malloc(size);
+        REQUIRE(blocks[index]);
+        memset(blocks[index], (unsigned char)index, size);
+    }
+}
+
+int main(int argc, char **argv)
+{
+    static unsigned char *blocks[BLOCKS];
+    uint64_t count = bench_count(argc, argv);
+    replace(blocks, count / 2); /* until freed blocks have begun to come back */
+    phase_begin("replace");
+    replace(blocks, count);
+    phase_end(count);
+    return 0;
+}
