@@ -4,7 +4,17 @@
 
 #include <stdbool.h>
 
-enum { FLAG_JSON = 1 << 0, FLAG_RECURSIVE = 1 << 1, FLAG_ATOMIC = 1 << 2 };
+enum {
+    FLAG_RECURSIVE = 1 << 0,
+    FLAG_ATOMIC = 1 << 1,
+    FLAG_NO_REFLINK = 1 << 2,
+    FLAG_PROGRESS = 1 << 3,
+    FLAG_QUIET = 1 << 4,
+    FLAG_SVG = 1 << 5,
+    FLAG_COLOR = 1 << 6,
+    FLAG_NO_COLOR = 1 << 7,
+    FLAG_JSON = 1 << 8,
+};
 
 struct syntax {
     const char *synopsis; /* what follows the command's name */

@@ -6,7 +6,7 @@
 #include "cli/size.h"
 #include "cli/terminal.h"
 
-#define KEY_WIDTH 17
+#define KEY_WIDTH 19
 
 struct report report_begin(bool as_json)
 {
@@ -58,6 +58,16 @@ void report_size(struct report *report, const char *key, uint64_t bytes)
     } else {
         print_key(key);
         printf("%" PRIu64 " (%s)\n", bytes, SIZE_TEXT(bytes));
+    }
+}
+
+void report_percent(struct report *report, const char *key, uint64_t percent)
+{
+    if (report->as_json) {
+        report_number(report, key, percent);
+    } else {
+        print_key(key);
+        printf("%" PRIu64 "%%\n", percent);
     }
 }
 

@@ -19,6 +19,7 @@ void report_end(struct report *report);
 void report_text(struct report *report, const char *key, const char *text);
 void report_number(struct report *report, const char *key, uint64_t number);
 void report_size(struct report *report, const char *key, uint64_t bytes);
+void report_percent(struct report *report, const char *key, uint64_t percent);
 void report_flag(struct report *report, const char *key, bool value);
 
 /* In JSON, as whole seconds since 1970 and KEY_nsec. */

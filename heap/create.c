@@ -13,12 +13,9 @@
 #include "heap/files.h"
 #include "heap/window.h"
 
-static int remove_backing_file(struct heap *heap, const char *name)
+static int remove_backing_file(uint64_t file, void *heap)
 {
-    uint64_t file;
     char path[BACKING_PATH_SIZE];
-    if (!heap_file_number(name, &file))
-        return 0;
     heap_file_path(file, path);
     return file_remove(heap, path);
 }
@@ -30,7 +27,7 @@ static int discard(struct heap *heap)
     int err = 0;
     for (size_t i = 0; !err && i < sizeof names / sizeof *names; i++)
         err = file_remove(heap, names[i]);
-    return err ? err : directory_visit(heap, OBJECTS_DIRECTORY, remove_backing_file);
+    return err ? err : backing_visit(heap->directory, remove_backing_file, heap);
 }
 
 static int fill_chunks(struct heap *heap, int fd)

@@ -81,9 +81,9 @@ static bool has_magic(const struct superblock *superblock)
     return memcmp(superblock->magic, SUPERBLOCK_MAGIC, sizeof superblock->magic) == 0;
 }
 
-static int is_foreign(struct heap *heap, const char *name)
+static int is_foreign(const char *name, void *unused)
 {
-    (void)heap;
+    (void)unused;
     return strcmp(name, "lost+found") != 0;
 }
 
@@ -100,7 +100,7 @@ static int examine_without_superblock(struct heap *heap)
         result = exists(heap, names[i]);
     if (result)
         return result < 0 ? result : FOUND_NO_SUPERBLOCK;
-    result = directory_visit(heap, ".", is_foreign);
+    result = directory_visit(heap->directory, ".", is_foreign, NULL);
     if (result > 0)
         return fail(EINVAL, "%s is not a heap: it is a directory with other files in it",
                     heap->path);
@@ -137,10 +137,10 @@ static int examine(struct heap *heap)
     return FOUND_HEAP;
 }
 
-static int refuse_if_mapped(struct heap *heap, const char *name)
+static int refuse_if_mapped(uint64_t file, void *argument)
 {
-    uint64_t file;
-    if (heap_file_number(name, &file) && backing_busy(heap, file) > 0)
+    struct heap *heap = argument;
+    if (backing_busy(heap, file) > 0)
         return fail(EBUSY, "%s is in use: a process still maps one of its objects", heap->path);
     return 0;
 }
@@ -151,7 +151,7 @@ static int start_empty(struct heap *heap)
     if (err > 0)
         return fail(EBUSY, "%s is in use, so it cannot be emptied", heap->path);
     if (!err)
-        err = directory_visit(heap, OBJECTS_DIRECTORY, refuse_if_mapped);
+        err = backing_visit(heap->directory, refuse_if_mapped, heap);
     heap->trouble = 0;
     return err ? err : directory_create(heap);
 }

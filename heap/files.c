@@ -7,6 +7,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "heap/backing.h"
+
 int file_open(const struct heap *heap, const char *path, int flags)
 {
     /* O_NONBLOCK keeps a FIFO from hanging us, but does not wait for someone's brief lease. */
@@ -57,13 +59,13 @@ void file_close(int *fd)
     *fd = -1;
 }
 
-int directory_visit(struct heap *heap, const char *path,
-                    int (*visit)(struct heap *heap, const char *name))
+int directory_visit(int directory, const char *path, int (*visit)(const char *name, void *argument),
+                    void *argument)
 {
-    int fd = openat(heap->directory, path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    int fd = openat(directory, path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     DIR *stream = fd < 0 ? NULL : fdopendir(fd);
     if (!stream) {
-        int err = errno == ENOENT ? 0 : fail_errno("cannot list %s/%s", heap->path, path);
+        int err = errno == ENOENT ? 0 : fail_errno("cannot list \"%s\" in the heap", path);
         file_close(&fd);
         return err;
     }
@@ -73,12 +75,30 @@ int directory_visit(struct heap *heap, const char *path,
         errno = 0;
         const struct dirent *entry = readdir(stream);
         if (!entry) {
-            result = errno ? fail_errno("cannot list %s/%s", heap->path, path) : 0;
+            result = errno ? fail_errno("cannot list \"%s\" in the heap", path) : 0;
             break;
         }
         if (strcmp(entry->d_name, ".") != 0 && strcmp(entry->d_name, "..") != 0)
-            result = visit(heap, entry->d_name);
+            result = visit(entry->d_name, argument);
     }
     (void)closedir(stream);
     return result;
+}
+
+struct number_visit {
+    int (*visit)(uint64_t file, void *argument);
+    void *argument;
+};
+
+static int visit_if_number(const char *name, void *argument)
+{
+    const struct number_visit *numbers = argument;
+    uint64_t file;
+    return heap_file_number(name, &file) ? numbers->visit(file, numbers->argument) : 0;
+}
+
+int backing_visit(int directory, int (*visit)(uint64_t file, void *argument), void *argument)
+{
+    return directory_visit(directory, OBJECTS_DIRECTORY, visit_if_number,
+                           &(struct number_visit){visit, argument});
 }

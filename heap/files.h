@@ -17,7 +17,10 @@ int file_size(int fd, uint64_t *size);
 void file_close(int *fd);
 
 /* Visits the names in a directory of the heap, until `visit` returns other than 0. */
-int directory_visit(struct heap *heap, const char *path,
-                    int (*visit)(struct heap *heap, const char *name));
+int directory_visit(int directory, const char *path, int (*visit)(const char *name, void *argument),
+                    void *argument);
+
+/* The same for the numbers of the backing files. */
+int backing_visit(int directory, int (*visit)(uint64_t file, void *argument), void *argument);
 
 #endif

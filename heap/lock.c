@@ -76,10 +76,15 @@ void word_wait(_Atomic uint32_t *word, uint32_t seen, unsigned milliseconds)
     (void)syscall(SYS_futex, word, FUTEX_WAIT, seen, milliseconds ? &limit : NULL, NULL, 0);
 }
 
+void word_wake(_Atomic uint32_t *word)
+{
+    (void)syscall(SYS_futex, word, FUTEX_WAKE, INT_MAX, NULL, NULL, 0);
+}
+
 void word_signal(_Atomic uint32_t *word)
 {
     ++*word;
-    (void)syscall(SYS_futex, word, FUTEX_WAKE, INT_MAX, NULL, NULL, 0);
+    word_wake(word);
 }
 
 uint64_t clock_milliseconds(void)

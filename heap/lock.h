@@ -34,7 +34,8 @@ void lock_poll_from_now_on(void);
  */
 void word_wait(_Atomic uint32_t *word, uint32_t seen, unsigned milliseconds);
 
-/* Increments the word and wakes all who sleep on it. */
+/* Wakes all who sleep on the word. word_signal first increments it. */
+void word_wake(_Atomic uint32_t *word);
 void word_signal(_Atomic uint32_t *word);
 
 /* Monotonic, and right to a scheduler tick. */

@@ -217,6 +217,27 @@ static int sweep(struct edit *edit)
     return 0;
 }
 
+/* It steps as sweep does. */
+int objtable_nameless_bytes(struct objtable *table, uint64_t *bytes)
+{
+    int err = table_lock(table);
+    if (err)
+        return err;
+    struct table_counters counters;
+    struct object object;
+    *bytes = 0;
+    for (uint64_t last = 0, id = counters_load(table, &counters) ? 0 : counters.first_nameless;
+         id && object_load_indexed(table, id, &object) == 0 &&
+         object.entry.previous_nameless == last;
+         last = id, id = object.entry.next_nameless) {
+        struct object_info info;
+        object_describe(table, &object, &info);
+        *bytes += info.disk_bytes;
+    }
+    table_unlock(table);
+    return 0;
+}
+
 int objtable_sweep(struct objtable *table)
 {
     int err = heap_reap(table->heap);

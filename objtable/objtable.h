@@ -73,6 +73,9 @@ struct objtable_usage {
 
 int objtable_usage(struct objtable *table, struct objtable_usage *usage);
 
+/* The space that nameless objects take. It leaves out any that damage hides. */
+int objtable_nameless_bytes(struct objtable *table, uint64_t *bytes);
+
 /* Reaps the dead, and frees the nameless objects that nobody pins any more. */
 int objtable_sweep(struct objtable *table);
 

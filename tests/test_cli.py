@@ -8,8 +8,8 @@ import pytest
 
 from support import ROOT, assert_clean, disk_usage, fsck, nvheap, nvheap_json, run
 
-COMMANDS = ["mount", "umount", "ls", "stat", "info", "create", "protect", "unprotect", "commit",
-            "seal", "unseal"]
+COMMANDS = ["mount", "umount", "ls", "stat", "info", "map", "snapshot", "export", "import",
+            "create", "protect", "unprotect", "commit", "seal", "unseal"]
 BIG = bytes(range(256)) * 12289
 
 

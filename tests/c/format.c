@@ -6,6 +6,7 @@
 #include "cli/fsck/undo.h"
 #include "objtable/format.h"
 #include "objtable/journal.h"
+#include "snapshot/stream.h"
 #include "tests/c/check.h"
 #include "tx/containers/format.h"
 #include "tx/safe/format.h"
@@ -181,6 +182,19 @@ static const struct {
     RECORD(root_record),
     FIELD(root_record, checksum),
     FIELD(root_record, target),
+    RECORD(stream_header),
+    FIELD(stream_header, magic),
+    FIELD(stream_header, version),
+    FIELD(stream_header, unused),
+    RECORD(stream_frame),
+    FIELD(stream_frame, checksum),
+    FIELD(stream_frame, type),
+    FIELD(stream_frame, length),
+    FIELD(stream_frame, target),
+    FIELD(stream_frame, size),
+    RECORD(stream_time),
+    FIELD(stream_time, seconds),
+    FIELD(stream_time, nanoseconds),
     RECORD(undo_header),
     FIELD(undo_header, magic),
     FIELD(undo_header, checksum),

@@ -1,4 +1,4 @@
-"""A real ext4 on a loop image, to fill or to cut the power of."""
+"""A real file system on a loop image, to fill or to cut the power of. It is ext4 unless asked."""
 from pathlib import Path
 
 from .mount import detach_below
@@ -8,13 +8,14 @@ from .tools import run
 class LoopDisk:
     """`disk / "name"` is a path on it. With no size, `image` is mounted as it is."""
 
-    def __init__(self, image, path, size=None, inodes=None):
-        self.image, self.path = Path(image), Path(path)
+    def __init__(self, image, path, size=None, inodes=None, kind="ext4"):
+        self.image, self.path, self.kind = Path(image), Path(path), kind
         if size:
             with open(self.image, "xb") as file:
                 file.truncate(size)
-            run("mkfs.ext4", "-q", "-b", 4096, "-m", 0, *(["-N", inodes] if inodes else []),
-                "-E", "lazy_itable_init=0,lazy_journal_init=0", self.image)
+            options = ["-b", 4096, "-m", 0, *(["-N", inodes] if inodes else []),
+                       "-E", "lazy_itable_init=0,lazy_journal_init=0"]
+            run(f"mkfs.{kind}", "-q", *(options if kind == "ext4" else []), self.image)
 
     def __truediv__(self, name):
         return self.path / name
@@ -27,7 +28,7 @@ class LoopDisk:
     def __enter__(self):
         self.path.mkdir(exist_ok=True)
         # The timer that commits the journal would make durable what nobody synced.
-        run("mount", "-o", "loop,commit=600", self.image, self.path)
+        run("mount", "-o", "loop" if self.kind == "xfs" else "loop,commit=600", self.image, self.path)
         return self
 
     def __exit__(self, *_):

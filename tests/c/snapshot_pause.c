@@ -1,0 +1,88 @@
+/* What a tracker can and cannot do to the heap's writers. */
+#include <sys/wait.h>
+
+#include "heap/change.h"
+#include "heap/state.h"
+#include "heap/tracker.h"
+#include "tests/c/check.h"
+
+static struct heap *open_as(const char *path, unsigned flags)
+{
+    struct heap *heap;
+    CHECK_OK(heap_open(path, &(struct heap_options){.flags = flags}, &heap));
+    return heap;
+}
+
+static void commit(struct heap *heap)
+{
+    struct change change;
+    uint64_t offset;
+    change_begin(&change, heap);
+    change_allocate(&change, KIND_ANONYMOUS, 64, &offset);
+    CHECK_OK(change_commit(&change, COMMIT_DURABLE));
+}
+
+static void writer_waits_for_a_pause_and_then_goes_on_without_a_silent_tracker(const char *path)
+{
+    struct heap *writer = open_as(path, HEAP_CREATE);
+    struct heap *tracker = open_as(path, HEAP_RDONLY);
+    CHECK_OK(tracker_begin(tracker, 0));
+    tracker_pause(tracker, PAUSE_ALL);
+    uint64_t start = clock_milliseconds();
+    commit(writer);
+    CHECK(clock_milliseconds() - start >= TRACK_PATIENCE_MS);
+    CHECK_EQ(writer->shared->track.pause % PAUSE_LEVELS, PAUSE_NONE);
+
+    static struct marks marks;
+    CHECK_EQ(tracker_take(tracker, &marks), 1);
+    CHECK_EQ(tracker_take(tracker, &marks), 0);
+    CHECK_OK(heap_close(tracker));
+    CHECK_OK(heap_close(writer));
+}
+
+static void pause_of_unseen_syncs_holds_no_commit_up(const char *path)
+{
+    struct heap *writer = open_as(path, HEAP_CREATE);
+    struct heap *tracker = open_as(path, HEAP_RDONLY);
+    CHECK_OK(tracker_begin(tracker, 0));
+    tracker_pause(tracker, PAUSE_UNSEEN_SYNCS);
+    commit(writer);
+    CHECK_EQ(writer->shared->track.pause % PAUSE_LEVELS, PAUSE_UNSEEN_SYNCS);
+    heap_track_file(writer, 1, true);
+    CHECK_EQ(writer->shared->track.pause % PAUSE_LEVELS, PAUSE_NONE);
+    CHECK_OK(heap_close(tracker));
+    CHECK_OK(heap_close(writer));
+}
+
+static void dead_tracker_is_forgotten_and_a_living_one_is_the_only_one(const char *path)
+{
+    struct heap *writer = open_as(path, HEAP_CREATE);
+    for (int round = 0; round < 2; round++) {
+        int status;
+        pid_t child = fork();
+        if (!child) {
+            struct heap *tracker = open_as(path, HEAP_RDONLY);
+            CHECK_OK(tracker_begin(tracker, 0));
+            CHECK_ERROR(tracker_begin(open_as(path, HEAP_RDONLY), 0), EBUSY);
+            tracker_pause(tracker, PAUSE_ALL);
+            _exit(0);
+        }
+        CHECK(child > 0 && waitpid(child, &status, 0) == child && status == 0);
+    }
+    CHECK(tracked(writer));
+    CHECK_OK(heap_reap(writer));
+    commit(writer);
+    CHECK(!tracked(writer));
+    CHECK_OK(heap_close(writer));
+}
+
+static const struct test_case cases[] = {
+    TEST_CASE(writer_waits_for_a_pause_and_then_goes_on_without_a_silent_tracker),
+    TEST_CASE(pause_of_unseen_syncs_holds_no_commit_up),
+    TEST_CASE(dead_tracker_is_forgotten_and_a_living_one_is_the_only_one),
+};
+
+int main(int argc, char **argv)
+{
+    return RUN_CASES(cases, argc, argv);
+}
