@@ -98,14 +98,15 @@ def test_full_disk_gives_null_and_recovers(make_disk, tmp_path, kind):
 def test_library_needs_only_glibc_and_exports_only_replacements():
     needed = re.findall(r"NEEDED.*\[(.*)\]", run("readelf", "-d", LIBRARY).stdout)
     assert [name for name in needed if not name.startswith("ld-")] == ["libc.so.6"]
-    assert "__tls_get_addr" not in run("nm", "-D", LIBRARY).stdout  # which can call malloc
+    # Thread-local storage that is found at run time can call malloc.
+    assert not re.search("DTPMOD|TLSDESC", run("readelf", "-rW", LIBRARY).stdout)
     assert set(run("nm", "-Dj", "--defined-only", LIBRARY).stdout.split()) == set(
         "malloc calloc realloc reallocarray free free_sized free_aligned_sized aligned_alloc "
         "memalign posix_memalign valloc pvalloc malloc_usable_size malloc_trim _Fork".split())
 
 
 def test_installed_library_works(directory, tmp_path):
-    run("cmake", "--install", BUILD, "--prefix", tmp_path / "prefix")
+    run("cmake", "--install", BUILD, "--component", "malloc", "--prefix", tmp_path / "prefix")
     [library] = tmp_path.rglob(LIBRARY.name)
     maps = run("cat", "/proc/self/maps", env={**preload(directory), "LD_PRELOAD": str(library)})
     assert f" {directory}/" in maps.stdout
