@@ -80,6 +80,25 @@ static int add_run(struct arena *arena, enum block_kind kind, uint64_t size, boo
     return 0;
 }
 
+static inline uint32_t first_available(const struct extent *run)
+{
+    uint32_t word = 0;
+    while (!run->available[word])
+        word++;
+    return word * RUN_WORD_SLOTS + (uint32_t)__builtin_ctz(run->available[word]);
+}
+
+/* Space that has rested has left the cache too. */
+static inline void prefetch_next(const struct arena *arena, uint32_t pool)
+{
+    const struct extent *run = LIST_FIRST(&arena->pools[pool]);
+    if (run) {
+        const char *header = arena->heap->base + run->offset;
+        __builtin_prefetch(header, 1);
+        __builtin_prefetch(header + LINE_SIZE + (uint64_t)first_available(run) * run->size, 1);
+    }
+}
+
 static int reserve_small(struct arena *arena, enum block_kind kind, uint64_t size, bool desperate,
                          uint64_t *offset)
 {
@@ -98,16 +117,15 @@ static int reserve_small(struct arena *arena, enum block_kind kind, uint64_t siz
         run->ready = true;
     }
 
-    uint32_t word = 0;
-    while (!run->available[word])
-        word++;
-    uint32_t bit = (uint32_t)__builtin_ctz(run->available[word]);
-    run->available[word] &= ~(1U << bit);
-    run->reserved[word] |= 1U << bit;
+    uint32_t slot = first_available(run);
+    uint32_t word = slot / RUN_WORD_SLOTS;
+    run->available[word] &= ~(1U << slot % RUN_WORD_SLOTS);
+    run->reserved[word] |= 1U << slot % RUN_WORD_SLOTS;
     held->reservations++;
     if (!run->available[word])
         held_relist(arena, held, run);
-    *offset = run->offset + LINE_SIZE + (word * RUN_WORD_SLOTS + bit) * size;
+    *offset = run->offset + LINE_SIZE + slot * size;
+    prefetch_next(arena, pool);
     return 0;
 }
 

@@ -42,8 +42,7 @@ struct held_chunk {
     uint32_t number;
     uint32_t reservations;
     uint32_t listed;    /* runs */
-    uint32_t backed;    /* a bit for each segment known to have disk space */
-    uint32_t populated; /* a bit for each 32 blocks whose pages were asked for */
+    uint32_t untouched; /* of a new chunk: a bit for each 32 blocks that have no pages yet */
     uint64_t pending;   /* the log position that puts this arena's changes to it in place */
     uint32_t free_blocks[CHUNK_BLOCKS / 32];
     uint16_t extent_of[CHUNK_BLOCKS];        /* the index below + 1 */

@@ -257,6 +257,7 @@ static int stop_writing(struct heap *heap)
 {
     int err = first_error(media_check(&heap->media), heap_reap(heap));
     err = first_error(err, log_flush(heap));
+    spares_give_up(heap);
     arenas_release(heap, true);
     if (!err)
         err = chunks_reclaim(heap);

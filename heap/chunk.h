@@ -63,6 +63,19 @@ int chunks_back(struct heap *heap, uint64_t offset, uint64_t length);
 /* Zeroes a range that has its space: by stores, or if it is huge by making it unwritten again. */
 int chunks_zero(struct heap *heap, uint64_t offset, uint64_t length, bool *punched);
 
+/* ---- spares.c */
+
+/* Notes that an arena has taken a free chunk, or scanned one that may be spare. */
+void spares_note_growth(struct heap *heap);
+void spares_note_use(struct heap *heap, uint32_t chunk);
+
+/* Whether an empty divided chunk, which the caller holds, is to stay as a spare. */
+bool spares_keep(struct heap *heap, uint32_t chunk);
+
+/* Flag the spares for a reclaim: if it is time to, or now and for good. */
+void spares_review(struct heap *heap);
+void spares_give_up(struct heap *heap);
+
 /* ---- reclaim.c */
 
 /* Frees the flagged chunks that have nothing left in them, and punches them out of the file. */
@@ -70,6 +83,8 @@ int chunks_reclaim(struct heap *heap);
 
 static inline void chunks_reclaim_after_commit(struct heap *heap)
 {
+    if (heap->shared->spares_due)
+        spares_review(heap);
     if (heap->shared->any_emptied)
         (void)chunks_reclaim(heap);
 }

@@ -155,6 +155,7 @@ int heap_trim(struct heap *heap)
         err = log_flush(heap);
     if (err)
         return err;
+    spares_give_up(heap);
     arenas_release(heap, false);
     return chunks_reclaim(heap);
 }

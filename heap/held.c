@@ -55,9 +55,12 @@ int held_back(struct arena *arena, struct held_chunk *held, uint64_t offset, uin
     uint64_t start = offset % CHUNK_SIZE;
     uint32_t segments =
         range_bits(0, start / SEGMENT_SIZE, (start + length - 1) / SEGMENT_SIZE + 1);
-    int err = segments & ~held->backed ? chunks_back(arena->heap, offset, length) : 0;
-    if (!err)
-        held->backed |= segments;
+    _Atomic uint8_t *backed = &arena->heap->shared->hints[held->number].backed;
+    if (!(segments & ~*backed))
+        return 0;
+    int err = chunks_back(arena->heap, offset, length);
+    if (!err && !arena->heap->media.scratch)
+        *backed |= (uint8_t)segments;
     return err;
 }
 
@@ -67,9 +70,9 @@ void held_populate(struct arena *arena, struct held_chunk *held, const struct ex
 {
     const struct heap *heap = arena->heap;
     uint32_t piece = (extent_first_block(run) + run->blocks - 1) / POPULATED_BLOCKS;
-    if (heap->media.mode == LOG_DISK || heap->media.scratch || held->populated >> piece & 1)
+    if (heap->media.mode == LOG_DISK || heap->media.scratch || !(held->untouched >> piece & 1))
         return;
-    held->populated |= 1U << piece;
+    held->untouched &= ~(1U << piece);
     uint64_t length = POPULATED_BLOCKS * BLOCK_SIZE;
     (void)madvise(heap->store_base + held->number * CHUNK_SIZE + piece * length, length,
                   MADV_POPULATE_WRITE);
@@ -228,6 +231,7 @@ int held_scan(struct arena *arena, struct held_chunk *held, bool ignore_wear)
     struct heap *heap = arena->heap;
     struct chunk_hint *hint = &heap->shared->hints[held->number];
     struct scan scan = {arena, held, wear_period(heap), !ignore_wear, false};
+    spares_note_use(heap, held->number);
     hint->scanned = scan.period;
     hint->current = true; /* first, so that a free during the scan is not forgotten */
 
@@ -285,14 +289,18 @@ void held_drop(struct arena *arena, struct held_chunk *held)
     struct chunk_hint *hint = &heap->shared->hints[number];
 
     uint64_t pools[POOL_HINT_WORDS] = {0};
+    uint64_t idle = 0;
     for (const struct extent *run = held->extents; run < held->extents + EXTENTS; run++) {
         if (run->listed) {
             uint32_t bit = pool_hint_bit(pool_of(run->kind, run->size));
             pools[bit / 64] |= UINT64_C(1) << bit % 64;
+            for (uint32_t word = 0; word < RUN_WORDS; word++)
+                idle += (uint64_t)__builtin_popcount(run->available[word]) * run->size;
         }
     }
     for (uint32_t word = 0; word < POOL_HINT_WORDS; word++)
         hint->pools[word] = pools[word];
+    hint->idle = (uint16_t)(idle / BLOCK_SIZE);
     hint->room = (uint16_t)potential_room(held);
     if (held->reservations) {
         hint->current = false;

@@ -61,7 +61,8 @@ static bool claim_if_empty(struct heap *heap, uint32_t chunk)
     unflag(heap, chunk);
     unsigned state = chunk_state(heap, chunk);
     if (state == UNIT_FREE ? heap->shared->hints[chunk].dirty
-                           : state == UNIT_DIVIDED && chunk && chunk_is_empty(heap, chunk))
+                           : state == UNIT_DIVIDED && chunk && chunk_is_empty(heap, chunk) &&
+                                 !spares_keep(heap, chunk))
         return true;
     chunk_unclaim(heap, chunk);
     return false;

@@ -12,6 +12,9 @@
 /* What an arena holds, nobody else can use or give back, so it keeps to this many chunks. */
 #define HELD_LIMIT 32U
 
+/* Free slots worth so many blocks repay the scan of their chunk. */
+#define PLENTY 16U
+
 #define REUSE_HINTS 256U /* hints read, and */
 #define REUSE_SCANS 2U   /* chunks scanned, before making a run */
 #define GROWTH_SCANS 32U /* known chunks, and */
@@ -115,6 +118,27 @@ static bool is_unknown(const struct chunk_hint *hint)
     return !hint->scanned && !hint->freed;
 }
 
+static bool has_pool(const struct chunk_hint *hint, uint32_t pool)
+{
+    uint32_t bit = pool_hint_bit(pool);
+    return hint->pools[bit / 64] >> bit % 64 & 1;
+}
+
+/* Goes back to a chunk that was let go with plenty of free slots, some of them the pool's. The
+ * newest chunks have most, from runs that were made and not filled. */
+static int return_to_plenty(struct search *search)
+{
+    const struct chunk_hint *hints = search->heap->shared->hints;
+    const struct held_chunk *carving = search->arena->carving;
+    uint32_t start = carving ? carving->number : 0;
+    for (uint32_t i = 1; i <= REUSE_HINTS && i <= start; i++) {
+        const struct chunk_hint *hint = &hints[start - i];
+        if (hint->idle >= PLENTY && !hint->holder && has_pool(hint, search->pool))
+            return visit(search, start - i, false);
+    }
+    return 0;
+}
+
 /* A chunk with frees is scanned at most once a period: sooner, nothing more would have rested. */
 static bool is_promising(const struct search *search, uint32_t chunk, bool carve)
 {
@@ -130,9 +154,8 @@ static bool is_promising(const struct search *search, uint32_t chunk, bool carve
         return true;
     if (holder)
         return false;
-    uint32_t bit = search->pool == NO_POOL ? 0 : pool_hint_bit(search->pool);
     return (carve && hint->room >= search->blocks) ||
-           (search->pool != NO_POOL && hint->pools[bit / 64] >> bit % 64 & 1);
+           (search->pool != NO_POOL && has_pool(hint, search->pool));
 }
 
 static int sweep(struct search *search, uint32_t hints, uint32_t scans, bool carve)
@@ -197,6 +220,7 @@ static int add_chunk(struct search *search)
     int err = chunks_claim_free(heap, 1, arena->holder, search->desperate, &chunk);
     if (err)
         return err;
+    heap->shared->hints[chunk].backed = 0;
     err = held_add(arena, chunk, &held);
     if (!err)
         err = held_back(arena, held, chunk * CHUNK_SIZE, (1 + search->blocks) * BLOCK_SIZE);
@@ -209,8 +233,10 @@ static int add_chunk(struct search *search)
         return err;
     }
 
+    spares_note_growth(heap);
     heap->shared->hints[chunk].scanned = search->period;
     heap->shared->hints[chunk].current = true;
+    held->untouched = UINT32_MAX;
     held_mark_blocks(held, 1, CHUNK_BLOCKS - 1, true);
     return try_carve(search, held);
 }
@@ -236,7 +262,9 @@ int arena_refill(struct arena *arena, uint32_t pool, uint32_t blocks, bool despe
                             .blocks = blocks,
                             .period = wear_period(heap),
                             .desperate = desperate};
-    int result = pool == NO_POOL ? 0 : sweep(&search, REUSE_HINTS, REUSE_SCANS, false);
+    int result = pool == NO_POOL ? 0 : return_to_plenty(&search);
+    if (!result && pool != NO_POOL)
+        result = sweep(&search, REUSE_HINTS, REUSE_SCANS, false);
     if (!result)
         result = carve_from_held(&search, false);
     if (!result)

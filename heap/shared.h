@@ -73,8 +73,12 @@ struct chunk_hint {
     _Atomic uint32_t scanned; /* the wear period when its headers were last read, or 0 */
     _Atomic uint16_t room;    /* the most blocks in a row that it could give */
     _Atomic uint16_t busy;    /* a block last seen in use */
-    atomic_bool current;      /* `room` and `pools` know of all its free space */
-    atomic_bool dirty;        /* free in the map, and not yet punched */
+    _Atomic uint16_t idle;    /* blocks' worth of free slots that it was let go with */
+    _Atomic uint8_t
+        backed;          /* a bit for each segment known to have disk space, while it is divided */
+    atomic_bool spare;   /* empty, and kept for reuse; see spares.c */
+    atomic_bool current; /* `room` and `pools` know of all its free space */
+    atomic_bool dirty;   /* free in the map, and not yet punched */
     _Atomic uint64_t pools[POOL_HINT_WORDS]; /* pools with a free slot in it */
 };
 
@@ -103,6 +107,9 @@ struct shared {
     _Alignas(LINE_SIZE) atomic_bool any_emptied;
     _Atomic uint64_t directory_changes, directory_synced; /* of the objects directory */
     atomic_bool files_used;
+    _Atomic uint64_t spares_due; /* when the spare chunks are next looked at, or 0 */
+    _Atomic uint64_t given_back; /* when a divided chunk last was */
+    _Atomic uint32_t spares, spares_allowed;
     _Atomic uint64_t urgent_epoch; /* the last with a record that its committer must retire */
 
     /* The single lane of LOG_DISK. */

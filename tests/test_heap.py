@@ -8,3 +8,16 @@ from support import marked_cases, run_case
 @pytest.mark.parametrize("program,case", marked_cases("allocator", "log"))
 def test_heap(program, case, mode, heap_path):
     run_case(program, case, heap_path, env={"NVHEAP_DURABILITY": mode})
+
+
+@pytest.mark.parametrize("mode", ["pmem", "process"])
+@pytest.mark.parametrize("case", ["chunks_are_kept_only_while_they_are_missed",
+                                  "an_unlinked_block_needs_no_record_and_outlives_a_kill"])
+def test_churn(case, mode, in_memory):
+    run_case("churn", case, in_memory / "data.heap", env={"NVHEAP_DURABILITY": mode})
+
+
+@pytest.mark.unsanitized
+def test_half_filled_runs_are_found_again(in_memory):
+    run_case("churn", "half_filled_runs_are_found_again", in_memory / "data.heap",
+             env={"NVHEAP_DURABILITY": "process"})

@@ -11,6 +11,12 @@ def test_transactions(program, case, mode, heap_path):
     assert_clean(heap_path)
 
 
+@pytest.mark.threaded
+@pytest.mark.parametrize("program,case", marked_cases("lingering"))
+def test_isolation_while_seats_linger(program, case, in_memory):
+    run_case(program, case, in_memory / "data.heap")
+
+
 @pytest.mark.unsanitized
 def test_one_transaction_writes_a_gibibyte(heap_path):
     run_case("transactions", "a_transaction_can_be_larger_than_the_log", heap_path,
