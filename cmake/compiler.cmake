@@ -20,9 +20,9 @@ if(NVHEAP_WERROR)
 endif()
 
 if(NVHEAP_SANITIZE)
-    # Sanitized builds keep their assertions.
+    # Sanitized builds keep their assertions, and need only line numbers for their reports.
     add_compile_options(-fsanitize=${NVHEAP_SANITIZE} -fno-sanitize-recover=all
-                        -fno-omit-frame-pointer -O1 -UNDEBUG)
+                        -fno-omit-frame-pointer -O1 -g1 -UNDEBUG)
     add_link_options(-fsanitize=${NVHEAP_SANITIZE})
     if(NVHEAP_SANITIZE MATCHES "fuzzer")
         add_compile_options(-fno-sanitize-coverage=trace-cmp) # slow, and no use against checksums

@@ -1,11 +1,13 @@
 """The fixtures. Every test gets a directory that is cleared of mounts and removed when it ends,
 and fails if any program that it started wrote a sanitizer report."""
+import collections
 import contextlib
 import gc
 import itertools
 import os
 import shutil
 import tempfile
+import zlib
 from pathlib import Path
 
 import pytest
@@ -17,17 +19,28 @@ from support import BUILD, ROOT, SANITIZER, LoopDisk, Mount, detach_below, run  
 os.environ.pop("NVHEAP_DURABILITY", None)
 os.environ["PATH"] += ":/usr/sbin:/sbin"
 
-# Only the plain build has time for every test in every durability mode. Under a sanitizer, pmem is
-# for the code that differs between modes, and process, which is pmem without flushes, is left out.
-KNOW_MODES = {"test_heap.py", "test_transactions.py", "test_counters.py"}
+# Parameters that run one test again, in another durability mode or with another way of mapping.
+VARIANTS = {"mode", "mount", "way", "direct", "public_mount", "small_disk", "gated"}
+
+
+def one_variant_of_each(items):
+    """The choice follows from the test's name, so that all variants get their share of tests."""
+    tests = collections.defaultdict(list)
+    for item in items:
+        params = item.callspec.params if hasattr(item, "callspec") else {}
+        rest = [value if isinstance(value, (str, int)) else item.callspec.indices[name]
+                for name, value in sorted(params.items()) if name not in VARIANTS]
+        tests[f"{item.path.name} {item.originalname} {rest}"].append(item)
+    return {variants[zlib.crc32(name.encode()) % len(variants)] for name, variants in tests.items()}
 
 
 def pytest_collection_modifyitems(config, items):
+    """Only the plain build has time for every variant, but for a soak."""
+    sampled = SANITIZER and "address" in SANITIZER and "NVHEAP_EVERY_VARIANT" not in os.environ
+    chosen = one_variant_of_each(items) if sampled else set(items)
+
     def wanted(item):
-        if SANITIZER and item.get_closest_marker("unsanitized"):
-            return False
-        mode = item.callspec.params.get("mode") if hasattr(item, "callspec") else None
-        if SANITIZER and (mode == "process" or mode == "pmem" and item.path.name not in KNOW_MODES):
+        if item not in chosen or SANITIZER and item.get_closest_marker("unsanitized"):
             return False
         return SANITIZER != "thread" or item.get_closest_marker("threaded")
 
