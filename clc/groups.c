@@ -27,7 +27,7 @@ int nvh_sgroup(nvh_heap *heap, uint64_t *counter)
     if (!heap || !counter)
         return null_argument(__func__);
     if (!heap_writable(heap->heap))
-        return fail(EROFS, "the heap is open read-only");
+        return heap_check_writable(heap->heap);
     struct counters *counters;
     int err = counters_lock(heap, &counters);
     if (err)

@@ -67,7 +67,7 @@ int heap_file_create(struct heap *heap, uint64_t file)
 int heap_file_open(struct heap *heap, uint64_t file, int access)
 {
     if (access != O_RDONLY && !heap->writable)
-        return fail(EROFS, "the heap is open read-only");
+        return heap_check_writable(heap);
     if (access != O_RDONLY && !heap->shared->files_used)
         heap->shared->files_used = true;
     int fd = backing_open(heap, file, heap->media.scratch ? O_RDONLY : access);
@@ -161,7 +161,7 @@ int backing_sync_by_number(struct heap *heap, const char *site, uint64_t file)
 {
     int fd = backing_open(heap, file, O_RDONLY);
     if (fd < 0)
-        return fd == -ENOENT || fd == -EUCLEAN || fd == -ELOOP ? 0 : fd;
+        return file_is_absent(fd) ? 0 : fd;
     int err = media_sync(&heap->media, site, file, fd);
     file_close(&fd);
     return err;
@@ -213,7 +213,7 @@ int backing_busy(struct heap *heap, uint64_t file)
 {
     int fd = backing_open(heap, file, O_RDONLY);
     if (fd < 0)
-        return fd == -ENOENT || fd == -EUCLEAN || fd == -ELOOP ? 0 : fd;
+        return file_is_absent(fd) ? 0 : fd;
     int result = lease_refused(fd);
     file_close(&fd);
     return result;

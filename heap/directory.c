@@ -38,11 +38,6 @@ static int exists(const struct heap *heap, const char *name)
     return errno == ENOENT ? 0 : fail_errno("cannot examine %s/%s", heap->path, name);
 }
 
-static bool is_absent(int err)
-{
-    return err == -ENOENT || err == -EUCLEAN || err == -ELOOP;
-}
-
 /* What cannot be read is left as zeros, for the other copy to make up for. */
 static int read_superblock(const struct heap *heap, const char *name, off_t offset,
                            struct superblock *superblock)
@@ -50,7 +45,7 @@ static int read_superblock(const struct heap *heap, const char *name, off_t offs
     memset(superblock, 0, sizeof *superblock);
     int fd = file_open(heap, name, O_RDONLY);
     if (fd < 0)
-        return is_absent(fd) ? 0 : fd;
+        return file_is_absent(fd) ? 0 : fd;
     if (pread(fd, superblock, sizeof *superblock, offset) < 0)
         memset(superblock, 0, sizeof *superblock);
     file_close(&fd);
@@ -192,7 +187,7 @@ static int open_sized(struct heap *heap, const char *name, uint64_t least, unsig
 {
     *fd = file_open(heap, name, heap->files_writable ? O_RDWR : O_RDONLY);
     if (*fd < 0)
-        return is_absent(*fd) ? heap_trouble(heap, trouble) : *fd;
+        return file_is_absent(*fd) ? heap_trouble(heap, trouble) : *fd;
     uint64_t size = 0;
     int err = file_size(*fd, &size);
     return !err && size < least ? heap_trouble(heap, trouble) : err;

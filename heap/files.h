@@ -23,4 +23,11 @@ int directory_visit(int directory, const char *path, int (*visit)(const char *na
 /* The same for the numbers of the backing files. */
 int backing_visit(int directory, int (*visit)(uint64_t file, void *argument), void *argument);
 
+/* Whether an error from file_open means that there is no such file, or something else in its place.
+ */
+static inline bool file_is_absent(int err)
+{
+    return err == -ENOENT || err == -EUCLEAN || err == -ELOOP;
+}
+
 #endif

@@ -43,6 +43,11 @@ bool heap_writable(const struct heap *heap)
     return heap->writable;
 }
 
+int heap_check_writable(const struct heap *heap)
+{
+    return heap->writable ? 0 : fail(EROFS, "%s is open read-only", heap->path);
+}
+
 uint64_t heap_ticket(const struct heap *heap)
 {
     return heap->attached ? heap->ticket : 0;

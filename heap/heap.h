@@ -50,6 +50,7 @@ const char *heap_path(const struct heap *heap); /* absolute */
 int heap_directory(const struct heap *heap);    /* a descriptor, for the *at calls */
 uint64_t heap_seed(const struct heap *heap);
 bool heap_writable(const struct heap *heap);
+int heap_check_writable(const struct heap *heap); /* EROFS if it is not */
 
 /* Names this process's lease. It differs after a fork, once the child has taken its own, which
  * every call that needs one does first. Until then it is 0. The child starts with no pins and no

@@ -165,7 +165,7 @@ static inline int heap_enter(struct heap *heap)
 static inline int heap_enter_to_write(struct heap *heap)
 {
     if (!heap->writable)
-        return fail(EROFS, "the heap is open read-only");
+        return heap_check_writable(heap);
     int err = heap_enter(heap);
     if (!err && tracked(heap))
         track_pause(heap, PAUSE_ALL);

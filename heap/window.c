@@ -234,7 +234,7 @@ static int store_unmapped(struct heap *heap, uint64_t file, uint64_t offset, con
 {
     int fd = backing_open(heap, file, O_RDWR);
     if (fd < 0)
-        return fd == -ENOENT || fd == -EUCLEAN || fd == -ELOOP ? 0 : fd;
+        return file_is_absent(fd) ? 0 : fd;
     uint64_t size = 0;
     int err = file_size(fd, &size);
     if (!err && offset + length <= size) {

@@ -68,9 +68,7 @@ int objtable_refresh(struct objtable *table)
 
 int table_check_writable(const struct objtable *table)
 {
-    if (heap_writable(table->heap))
-        return 0;
-    return fail(EROFS, "%s is open read-only", heap_path(table->heap));
+    return heap_check_writable(table->heap);
 }
 
 void edit_prepare(struct edit *edit, struct objtable *table)

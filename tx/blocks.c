@@ -5,9 +5,8 @@
 
 static int check_can_write(struct transaction *tx)
 {
-    if (heap_writable(tx->heap))
-        return 0;
-    return transaction_fail(tx, fail(EROFS, "%s is open read-only", heap_path(tx->heap)));
+    int err = heap_check_writable(tx->heap);
+    return err ? transaction_fail(tx, err) : 0;
 }
 
 /* Returns whether the range is in a mapped object. If it is and cannot be written, `*err` says. */

@@ -57,7 +57,7 @@ static int check_can_change(const struct transaction *tx, const struct name_step
     if (changed == NVH_TX_NAMES_MAX)
         return fail(E2BIG, "a transaction can create and remove at most %d names",
                     NVH_TX_NAMES_MAX);
-    return heap_writable(tx->heap) ? 0 : fail(EROFS, "%s is open read-only", heap_path(tx->heap));
+    return heap_check_writable(tx->heap);
 }
 
 static void release_unless_committed(nvh_heap *heap, uint64_t data, bool committed)

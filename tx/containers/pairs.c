@@ -161,7 +161,7 @@ static int call_with_key(nvh_heap *heap, const struct container_type *type, cons
 static int check_writable(const nvh_heap *heap)
 {
     if (heap && !heap_writable(heap->heap))
-        return fail(EROFS, "%s was opened read-only", heap_path(heap->heap));
+        return heap_check_writable(heap->heap);
     return 0;
 }
 

@@ -55,7 +55,7 @@ static int flushes_of(nvh_heap *heap, struct flushes **flushes)
 {
     static const struct extension_type type = {.open = open_flushes, .close = close_flushes};
     if (!heap_writable(heap->heap))
-        return fail(EROFS, "%s is open read-only", heap_path(heap->heap));
+        return heap_check_writable(heap->heap);
     void *state;
     int err = handle_extension(heap, EXTENSION_PRIMITIVES, &type, &state);
     *flushes = state;

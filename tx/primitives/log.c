@@ -111,7 +111,7 @@ static int enter(nvh_log *log, bool to_write)
     if (is_inherited(log))
         return fail(EBADF, "a forked child cannot use its parent's log");
     if (to_write && !heap_writable(log->handle->heap))
-        return fail(EROFS, "%s is open read-only", heap_path(log->handle->heap));
+        return heap_check_writable(log->handle->heap);
     pthread_mutex_lock(&log->lock);
     return 0;
 }

@@ -287,7 +287,7 @@ int nvh_safe_collect(nvh_heap *heap)
 {
     struct safe *safe;
     int err = outside_transaction(heap, __func__, &safe);
-    if (!err && !heap_writable(heap->heap))
-        err = fail(EROFS, "%s is open read-only", heap_path(heap->heap));
+    if (!err)
+        err = heap_check_writable(heap->heap);
     return err ? err : destroy_all_due(heap);
 }
