@@ -1,6 +1,8 @@
 """What has been released stays: the bytes on the medium, old heaps and the library's symbols."""
 import contextlib
 import json
+import mmap
+import os
 import re
 
 import pytest
@@ -10,17 +12,7 @@ from support.fixture import BLOCK_SIZES, Library, describe_blocks, describe_file
 
 FIXTURES = ["format-1"]
 
-SYMBOLS = """
-    nvh_activate nvh_base nvh_cancel nvh_close nvh_create nvh_errmsg nvh_free
-    nvh_group_call nvh_group_end nvh_group_store nvh_group_wrote nvh_list nvh_lookup
-    nvh_offset nvh_open nvh_persist nvh_pointer nvh_release nvh_remove nvh_reserve
-    nvh_scheck nvh_sgroup nvh_swait nvh_sync nvh_version nvm_abs nvm_activate
-    nvm_activate_id nvm_free nvm_free_id nvm_get_id nvm_initialize nvm_persist nvm_rel
-    nvm_reserve nvm_reserve_id nvm_teardown
-    nvh_protect nvh_protect_delay nvh_protect_metadata nvh_protect_wait nvh_unprotect
-    nvh_write_begin nvh_write_end""".split()
-SYMBOLS += [f"nvh_{container}_{call}" for container in ("map", "tree") for call in
-            "clear count delete destroy destroy_link get open open_link protect put scan".split()]
+SYMBOLS = (ROOT / "tests/fixtures/symbols.txt").read_text().split()
 
 
 @pytest.fixture(params=FIXTURES)
@@ -35,13 +27,29 @@ def test_old_heap_checks_clean_with_its_seal(manifest, heap_path):
     report = json.loads(fsck("--data", "--json", heap_path).stdout)
     assert report["left_open"] and report["seals_checked"] == 1
     assert report["objects"] == len({file["inode"] for file in manifest["files"].values()}) + 1
-    assert report["anonymous_blocks"] == len(BLOCK_SIZES)
+    assert report["anonymous_blocks"] == manifest["anonymous_blocks"] > len(BLOCK_SIZES)
 
 
 @pytest.mark.parametrize("options", [["ro"], []], ids=["read-only", "writable"])
 def test_old_heap_mounts_with_every_file_as_it_was(manifest, make_mount, options):
     assert "only in the log" in manifest["files"] and "removed" not in manifest["files"]
     assert describe_files(make_mount(options=options)) == manifest["files"]
+
+
+def test_old_heap_keeps_its_protection_and_its_atomic_object(manifest, make_mount):
+    mount = make_mount(direct=False)
+    with open(mount / "protected", "r+b", buffering=0) as file:
+        assert file.write(b"free") == 4
+        with pytest.raises(PermissionError):
+            os.pwrite(file.fileno(), b"\xff", 5000)
+    with open(mount / "atomic", "r+b") as file, mmap.mmap(file.fileno(), 0) as mapping:
+        mapping[:9] = b"abandoned"
+    assert (mount / "atomic").read_bytes()[:9] == b"committed"
+
+
+def test_old_heaps_containers_typed_objects_and_log_can_be_used(manifest, heap_path):
+    run_case("released", "read_and_remove_all", heap_path)
+    assert json.loads(fsck("--json", heap_path).stdout)["anonymous_blocks"] == len(BLOCK_SIZES)
 
 
 @pytest.mark.unsanitized

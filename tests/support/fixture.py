@@ -17,7 +17,7 @@ import tempfile
 from pathlib import Path
 
 from .mount import Mount
-from .tools import BUILD, nvheap, run
+from .tools import BUILD, fsck, nvheap, run, run_case
 
 MAPPABLE, PACKED = 4, 8
 LINKS = "library/links"
@@ -99,6 +99,11 @@ def add_files(mount):
     os.chown(mount / "large", 1234, 5678)
     os.chmod(mount / "large", 0o2750)
     nvheap("seal", mount / "sealed")
+    (mount / "protected").write_bytes(pattern("protected ", 20000))
+    nvheap("protect", mount / "protected", "4096:8192")
+    nvheap("create", "--atomic", mount / "atomic", "12K")
+    with open(mount / "atomic", "r+b") as atomic:
+        atomic.write(b"committed")
 
 
 def make(archive, work):
@@ -110,6 +115,7 @@ def make(archive, work):
         library.pointer("create", b"library/packed", ctypes.c_size_t(100), PACKED)
         for number in range(len(BLOCK_SIZES) - 1):
             library.add_block(number)
+    run_case("released", "write_all", heap)
 
     shutil.copytree(heap, cut, ignore=shutil.ignore_patterns("shared", "pins"))
     with contextlib.closing(Library(heap)) as library:
@@ -122,7 +128,9 @@ def make(archive, work):
 
     with Mount(heap, work / "mnt", direct=False, options=["ro"]) as mount:
         files = describe_files(mount)
-    manifest = {"files": files, "blocks": describe_blocks(heap)}
+    report = json.loads(fsck("--json", heap).stdout)
+    manifest = {"files": files, "blocks": describe_blocks(heap),
+                "anonymous_blocks": report["anonymous_blocks"]}
     (cut.parent / "manifest.json").write_text(json.dumps(manifest, indent=1, sort_keys=True))
     run("tar", "-C", cut.parent, "--numeric-owner", "--sort=name", "-caf", archive.resolve(), ".")
 
