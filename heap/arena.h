@@ -118,6 +118,13 @@ void arenas_destroy(struct heap *heap);
 void arenas_lock(struct heap *heap);
 void arenas_unlock(struct heap *heap);
 
+/* Waits out any change of a slot that has no record, and so holds no lane. */
+static inline void arenas_await(struct heap *heap)
+{
+    arenas_lock(heap);
+    arenas_unlock(heap);
+}
+
 /* For a forked child: forgets the parent's chunks, and touches nothing shared. */
 void arenas_forget(struct heap *heap);
 

@@ -92,6 +92,7 @@ static int free_in_map(struct heap *heap, const struct batch *batch)
  * would need disk space, and one into a reused chunk would do harm. */
 static int give_back(struct heap *heap, struct batch *batch)
 {
+    arenas_await(heap);
     int err = log_await_appliers(heap);
     if (!err)
         err = free_in_map(heap, batch);
@@ -182,5 +183,7 @@ void chunks_forget(struct heap *heap, uint32_t slot)
         chunk_flag_emptied(heap, chunk);
         chunk_unclaim(heap, chunk);
     }
+    if (heap->shared->mode != LOG_DISK)
+        heap->shared->spares_unknown = true;
     heap->shared->any_emptied = true; /* it may have died in a reclaim */
 }

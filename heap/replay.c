@@ -302,6 +302,7 @@ int log_recover(struct heap *heap, bool private)
         if (!replay.resumed)
             resume->identity = 0;
         resume->failure = 0;
+        heap->shared->spares_unknown = heap->replayed && replay.mode != LOG_DISK;
     }
     if (heap->replayed)
         err = replay_records(&replay);

@@ -75,10 +75,10 @@ struct chunk_hint {
     _Atomic uint16_t busy;    /* a block last seen in use */
     _Atomic uint16_t idle;    /* blocks' worth of free slots that it was let go with */
     _Atomic uint8_t
-        backed;          /* a bit for each segment known to have disk space, while it is divided */
-    atomic_bool spare;   /* empty, and kept for reuse; see spares.c */
-    atomic_bool current; /* `room` and `pools` know of all its free space */
-    atomic_bool dirty;   /* free in the map, and not yet punched */
+        backed; /* a bit for each segment known to have disk space, while it is divided */
+    _Atomic uint8_t spare;                   /* see spares.c */
+    atomic_bool current;                     /* `room` and `pools` know of all its free space */
+    atomic_bool dirty;                       /* free in the map, and not yet punched */
     _Atomic uint64_t pools[POOL_HINT_WORDS]; /* pools with a free slot in it */
 };
 
@@ -110,6 +110,7 @@ struct shared {
     _Atomic uint64_t spares_due; /* when the spare chunks are next looked at, or 0 */
     _Atomic uint64_t given_back; /* when a divided chunk last was */
     _Atomic uint32_t spares, spares_allowed;
+    atomic_bool spares_unknown;    /* a crash may have left some, and any chunk may be one */
     _Atomic uint64_t urgent_epoch; /* the last with a record that its committer must retire */
 
     /* The single lane of LOG_DISK. */

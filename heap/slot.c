@@ -39,7 +39,7 @@ static inline struct log_entry slot_entry(const struct place *place, bool active
         .type = ENTRY_SLOT, .value = active, .count = place->slot, .target = place->extent};
 }
 
-/* An arena is locked, which view_split waits out. A snapshot may have begun since the checks. */
+/* An arena is locked, for arenas_await. A snapshot may have begun since the checks. */
 static inline int apply_unlogged(struct heap *heap, const struct place *place, bool active)
 {
     struct log_entry entry = slot_entry(place, active);

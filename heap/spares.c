@@ -3,13 +3,17 @@
  * about a second, since fresh pages cost more than all else in an allocation. On a disk they cost
  * little beside a sync, and none is kept.
  *
- * All of this is hints. A count that a death leaves wrong is put right by the next review. */
+ * All of this is hints. A count that a death leaves wrong is put right by the next review. Spares
+ * that a crash has hidden are looked for at close, when idle, or when space runs out. */
 #include "heap/chunk.h"
 #include "heap/wear.h"
 
 #define KEEP_MS 1000U
 #define MISSED_WITHIN_MS 100U
 #define MOST_SPARES 256U
+
+/* A spare that an arena has scanned no longer counts. It may still be empty, so a review looks. */
+enum { NOT_SPARE, KEPT, SCANNED };
 
 void spares_note_growth(struct heap *heap)
 {
@@ -27,8 +31,8 @@ static void count_down(_Atomic uint32_t *count)
 
 void spares_note_use(struct heap *heap, uint32_t chunk)
 {
-    atomic_bool *spare = &heap->shared->hints[chunk].spare;
-    if (*spare && atomic_exchange(spare, false))
+    _Atomic uint8_t *spare = &heap->shared->hints[chunk].spare;
+    if (*spare == KEPT && atomic_compare_exchange_strong(spare, &(uint8_t){KEPT}, SCANNED))
         count_down(&heap->shared->spares);
 }
 
@@ -48,7 +52,7 @@ bool spares_keep(struct heap *heap, uint32_t chunk)
         return false;
     }
     shared->spares++;
-    hint->spare = true;
+    hint->spare = KEPT;
     if (!shared->spares_due)
         shared->spares_due = now + KEEP_MS;
     return true;
@@ -60,10 +64,8 @@ static void flag_all(struct heap *heap)
     shared->spares_due = 0;
     shared->spares = 0;
     for (uint32_t chunk = 0; chunk < shared->chunk_count; chunk++) {
-        if (shared->hints[chunk].spare) {
+        if (shared->hints[chunk].spare && atomic_exchange(&shared->hints[chunk].spare, NOT_SPARE))
             chunk_flag_emptied(heap, chunk);
-            shared->hints[chunk].spare = false;
-        }
     }
 }
 
@@ -75,7 +77,13 @@ void spares_review(struct heap *heap)
 
 void spares_give_up(struct heap *heap)
 {
-    heap->shared->spares_allowed = 0;
-    if (heap->shared->spares_due)
+    struct shared *shared = heap->shared;
+    shared->spares_allowed = 0;
+    if (shared->spares_due)
         flag_all(heap);
+    if (shared->spares_unknown) {
+        for (uint32_t chunk = 1; chunk < shared->chunk_count; chunk++)
+            chunk_flag_emptied(heap, chunk);
+        shared->spares_unknown = false;
+    }
 }

@@ -35,10 +35,7 @@ int view_split(struct heap *heap, struct view_watcher *watcher)
     if (!err)
         heap->watcher = watcher;
     heap_thaw(heap);
-
-    /* A slot can change with no record, under an arena's lock. */
-    arenas_lock(heap);
-    arenas_unlock(heap);
+    arenas_await(heap);
     return err;
 }
 

@@ -12,6 +12,8 @@ def test_heap(program, case, mode, heap_path):
 
 @pytest.mark.parametrize("mode", ["pmem", "process"])
 @pytest.mark.parametrize("case", ["chunks_are_kept_only_while_they_are_missed",
+                                  "a_spare_that_was_passed_over_still_goes_back",
+                                  "the_spares_of_the_dead_go_back",
                                   "an_unlinked_block_needs_no_record_and_outlives_a_kill"])
 def test_churn(case, mode, in_memory):
     run_case("churn", case, in_memory / "data.heap", env={"NVHEAP_DURABILITY": mode})

@@ -1,4 +1,5 @@
 /* What keeps a heap quick and small under churn, where no sync sets the pace. */
+#include "heap/state.h"
 #include "tests/c/tx_support.h"
 
 static void *make_block(size_t size)
@@ -52,6 +53,34 @@ static void chunks_are_kept_only_while_they_are_missed(const char *path)
         usleep(100000);
         CHECK_OK(nvh_transact(heap, increment, words));
     }
+    CHECK_OK(nvh_close(heap));
+}
+
+static void a_spare_that_was_passed_over_still_goes_back(const char *path)
+{
+    CHECK_OK(setenv("NVHEAP_WEAR_DELAY_MS", "100000", 1));
+    open_words(path, NVH_PACKED);
+    churn_until_chunks_are_kept();
+    for (uint32_t chunk = 0; chunk < heap->heap->shared->chunk_count; chunk++)
+        heap->heap->shared->hints[chunk].scanned = 1; /* as if a period had passed */
+    fill_and_empty_chunks();
+    CHECK_OK(heap_trim(heap->heap));
+    CHECK(chunks_on_disk() <= 1);
+    CHECK_OK(nvh_close(heap));
+}
+
+static void the_spares_of_the_dead_go_back(const char *path)
+{
+    pid_t child = fork_checked();
+    if (!child) {
+        open_words(path, NVH_PACKED);
+        churn_until_chunks_are_kept();
+        raise(SIGKILL);
+    }
+    await_child(child, SIGKILL);
+    open_words(path, NVH_PACKED);
+    CHECK_OK(heap_trim(heap->heap));
+    CHECK(chunks_on_disk() <= 1);
     CHECK_OK(nvh_close(heap));
 }
 
@@ -115,6 +144,8 @@ static void an_unlinked_block_needs_no_record_and_outlives_a_kill(const char *pa
 
 static const struct test_case cases[] = {
     TEST_CASE(chunks_are_kept_only_while_they_are_missed),
+    TEST_CASE(a_spare_that_was_passed_over_still_goes_back),
+    TEST_CASE(the_spares_of_the_dead_go_back),
     TEST_CASE(half_filled_runs_are_found_again),
     TEST_CASE(an_unlinked_block_needs_no_record_and_outlives_a_kill),
 };
