@@ -7,7 +7,7 @@ import statistics
 import subprocess
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeVar
 
@@ -26,6 +26,11 @@ class Row:
     syncs: float | None = None  # for each operation
     at_most: float | None = None  # a target for the figure
     at_most_ratio: float | None = None  # a target for its ratio to the baseline
+    versus: Mapping[str, float] = field(default_factory=dict)  # and to other contenders
+    at_least: float | None = None  # a target for a figure that should be high
+    p99: float | None = None
+    fences: float | None = None  # for each operation
+    paper: str = ""  # what the paper that the work is from reports
 
     @property
     def median(self) -> float:

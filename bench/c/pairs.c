@@ -35,6 +35,12 @@ static void put_batch(void)
     }
 }
 
+static void insert(unsigned worker, uint64_t number)
+{
+    (void)worker, (void)number;
+    store_write(put_batch);
+}
+
 static void get_batch(void)
 {
     for (uint64_t i = 0; i < batch; i++) {
@@ -65,18 +71,14 @@ static void time_lookups(const char *phase, uint64_t each, uint64_t count)
 int main(int argc, char **argv)
 {
     uint64_t count = bench_count(argc, argv);
-    const char *setting = getenv("PAIRS_LOADED");
-    uint64_t loaded = setting ? strtoull(setting, NULL, 10) : LOAD_BATCH;
+    uint64_t loaded = bench_option("PAIRS_LOADED", LOAD_BATCH);
     REQUIRE(loaded > 0 && loaded % LOAD_BATCH == 0);
     store_open(argv[1], getenv("PAIRS_HASHED") != NULL);
     for (batch = LOAD_BATCH; stored < loaded;)
         store_write(put_batch);
 
     batch = 1;
-    phase_begin("insert");
-    while (stored < loaded + count)
-        store_write(put_batch);
-    phase_end(count);
+    phase_run("insert", count, insert);
 
     /* An untimed scan, so that no lookup pays for mapping a page. */
     store_scan(add_up);

@@ -1,17 +1,15 @@
-"""Each suite is a module here with `measure(setting)`, which yields rows."""
-from . import (atomic, containers, counters, files, footprint, links, lookups, mappings,
-               pointers, protection, transactions)
+"""Each suite is a module here with `measure(setting)`, which yields rows and plots."""
+import importlib
+from collections.abc import Callable, Iterable
 
-SUITES = {
-    "mappings": mappings.measure,
-    "links": links.measure,
-    "transactions": transactions.measure,
-    "atomic": atomic.measure,
-    "files": files.measure,
-    "footprint": footprint.measure,
-    "lookups": lookups.measure,
-    "counters": counters.measure,
-    "containers": containers.measure,
-    "protection": protection.measure,
-    "pointers": pointers.measure,
-}
+from harness import Row, Setting
+from plots import Plot
+
+NAMES = [
+    "links", "transactions", "workers", "process", "recovery", "scale",
+    "mappings", "files", "footprint",
+    "containers", "pointers", "atomic", "counters", "protection",
+    "wear", "nvm_malloc", "nv_heaps", "mnemosyne",
+]
+SUITES: dict[str, Callable[[Setting], Iterable[Row | Plot]]] = {
+    name: importlib.import_module(f"suites.{name}").measure for name in NAMES}

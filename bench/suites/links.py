@@ -1,41 +1,47 @@
 """Allocate-and-link and free-and-unlink of 64 B, each durable, by one thread."""
-import functools
-from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Iterator, Mapping
 
-import syncs
-from harness import Phases, Row, Setting, Word, scratch, timed
+from harness import Row, Setting
+from plots import Plot, dots
+from trials import PMEM, Comparison, Trial
 
-WORK = {"allocate": "allocate and link", "free": "free and unlink"}
-ON_DISK = {"pwrite + fdatasync": "link_floor", "nvheap": "link_nvheap",
-           "libpmemobj": "link_pmemobj", "LMDB": "link_lmdb"}
-# LMDB has no such mode. On tmpfs its syncs do nothing, and it flushes no cache lines.
-ON_PMEM = {"libpmemobj": "link_pmemobj", "nvheap": "link_nvheap", "LMDB, no flushes": "link_lmdb"}
-FORCED = {"NVHEAP_DURABILITY": "pmem", "PMEM_IS_PMEM_FORCE": "1"}
+WORKS = {"allocate": "allocate and link", "free": "free and unlink"}
+OURS, PMEMOBJ, LMDB, FLOOR = "nvheap", "libpmemobj", "LMDB", "pwrite + fdatasync"
 
 
-def compare(setting: Setting, medium: str, parent: Path, programs: Mapping[str, str], count: int,
-            env: Mapping[str, str], works: Mapping[str, str] = WORK) -> Iterator[Row]:
-    def once(program: str, operations: int = count, under: Sequence[Word] = ()) -> Phases:
-        with scratch(parent) as directory:
-            return timed(*under, setting.program(program), directory / "store", operations, env=env)
-
-    def syncs_each(program: str) -> Phases:
-        trace, operations = setting.memory / "trace", min(count, 1000)
-        once(program, operations, syncs.tracer(trace))
-        counts = syncs.count(trace)
-        return {phase: counts[phase] / operations for phase in works}
-
-    samples = setting.interleave({name: functools.partial(once, program)
-                                  for name, program in programs.items()})
-    counted = {name: syncs_each(program) for name, program in programs.items()}
+def on_disk(setting: Setting, program: str, works: Mapping[str, str]) -> Iterator[Row]:
+    count = setting.pick(1000, 50)
+    comparison = Comparison(setting, {
+        FLOOR: Trial("link_floor", setting.disk, count),
+        OURS: Trial(f"{program}_nvheap", setting.disk, count),
+        PMEMOBJ: Trial(f"{program}_pmemobj", setting.disk, count // 3),
+        LMDB: Trial(f"{program}_lmdb", setting.disk, count)}, ["latency", "syncs"])
     for phase, work in works.items():
-        for name, values in samples[phase].items():
-            yield Row(f"{work}, {medium}", name, [value / 1e3 for value in values], "µs",
-                      syncs=counted[name][phase])
+        for name in comparison.trials:
+            targets = {"at_most_ratio": 1.3, "versus": {PMEMOBJ: 1 / 4, LMDB: 1 / 1.5}}
+            yield comparison.row(f"{work}, disk", name, phase, **(targets if name == OURS else {}))
 
 
-def measure(setting: Setting) -> Iterator[Row]:
-    yield from compare(setting, "disk", setting.disk, ON_DISK, setting.pick(1000, 100), {})
-    yield from compare(setting, "emulated pmem", setting.memory, ON_PMEM,
-                       setting.pick(100_000, 1000), FORCED)
+def on_pmem(setting: Setting, program: str, works: Mapping[str, str]) -> Iterator[Row]:
+    count = setting.pick(300_000, 1000)
+    comparison = Comparison(setting, {
+        PMEMOBJ: Trial(f"{program}_pmemobj", setting.memory, count, PMEM),
+        OURS: Trial(f"{program}_nvheap", setting.memory, count, PMEM),
+        # It has no such mode. On tmpfs its syncs do nothing, and it flushes no cache lines.
+        "LMDB, no flushes": Trial(f"{program}_lmdb", setting.memory, count // 20)}, ["latency"])
+    comparison.probe("syncs", [PMEMOBJ, OURS])
+    comparison.probe("fences", [PMEMOBJ, OURS])
+    for phase, work in works.items():
+        for name in comparison.trials:
+            yield comparison.row(f"{work}, emulated pmem", name, phase,
+                                 at_most_ratio=1 / 1.5 if name == OURS else None)
+
+
+def compare(setting: Setting, program: str, works: Mapping[str, str]) -> Iterator[Row | Plot]:
+    rows = [*on_disk(setting, program, works), *on_pmem(setting, program, works)]
+    yield from rows
+    yield dots(program, "Time for one durable operation: median and range", rows)
+
+
+def measure(setting: Setting) -> Iterator[Row | Plot]:
+    return compare(setting, "link", WORKS)

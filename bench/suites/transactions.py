@@ -2,13 +2,11 @@
 from collections.abc import Iterator
 
 from harness import Row, Setting
-from suites.links import FORCED, compare
+from plots import Plot
+from suites.links import compare
 
-WORK = {"transact": "small transaction"}
-PROGRAMS = {"libpmemobj": "transact_pmemobj", "nvheap": "transact_nvheap"}
+WORKS = {"transact": "small transaction"}
 
 
-def measure(setting: Setting) -> Iterator[Row]:
-    yield from compare(setting, "disk", setting.disk, PROGRAMS, setting.pick(1000, 100), {}, WORK)
-    yield from compare(setting, "emulated pmem", setting.memory, PROGRAMS,
-                       setting.pick(300_000, 1000), FORCED, WORK)
+def measure(setting: Setting) -> Iterator[Row | Plot]:
+    return compare(setting, "transact", WORKS)
