@@ -191,6 +191,9 @@ struct roster {
 };
 
 int leaf_list(const struct container *container, uint64_t node, struct roster *roster);
+
+/* ---- sort.c */
+
 void roster_sort(struct roster *roster, bool by_hash);
 
 /* ---- pairs.c, lifetime.c and scan.c: the public calls, for either type */

@@ -250,8 +250,10 @@ int leaf_list(const struct container *container, uint64_t node, struct roster *r
     int err = leaf_read(container, node, &leaf);
     if (err)
         return err;
-    for (unsigned i = 0; i < LEAF_SLOTS; i++)
+    for (unsigned i = 0; i < LEAF_SLOTS; i++) {
         __builtin_prefetch(container->base + slot_record(leaf.slots[i]));
+        __builtin_prefetch(container->base + slot_record(leaf.slots[i]) + LINE_SIZE);
+    }
 
     size_t used = 0;
     for (unsigned i = 0; i < LEAF_SLOTS; i++) {
@@ -273,30 +275,4 @@ int leaf_list(const struct container *container, uint64_t node, struct roster *r
         used += roster->pairs[i].key.size;
     }
     return 0;
-}
-
-static bool precedes(const struct pair *left, const struct pair *right, bool by_hash)
-{
-    return by_hash ? left->key.hash < right->key.hash : key_compare(left->key, right->key) < 0;
-}
-
-/* By insertion, since a leaf starts with the sorted pairs that its split gave it. */
-void roster_sort(struct roster *roster, bool by_hash)
-{
-    struct pair *pairs = roster->pairs;
-    for (unsigned i = 1; i < roster->count; i++) {
-        if (!precedes(&pairs[i], &pairs[i - 1], by_hash))
-            continue;
-        struct pair pair = pairs[i];
-        unsigned low = 0;
-        for (unsigned high = i - 1; low < high;) {
-            unsigned middle = (low + high) / 2;
-            if (precedes(&pair, &pairs[middle], by_hash))
-                high = middle;
-            else
-                low = middle + 1;
-        }
-        memmove(&pairs[low + 1], &pairs[low], (i - low) * sizeof pair);
-        pairs[low] = pair;
-    }
 }
