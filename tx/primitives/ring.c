@@ -112,6 +112,20 @@ static void erase_after_tail(const struct ring *ring, uint64_t count)
             cursor.words[cursor.index] = cursor.torn_bit ^ TORN_BIT;
 }
 
+/* The 64 bits of a record from one on, with zeros past its end. */
+static uint64_t bits_at(const char *record, uint64_t size, uint64_t bit)
+{
+    uint64_t left = size - bit / 8;
+    if (left >= sizeof(bit_buffer)) {
+        bit_buffer whole;
+        memcpy(&whole, record + bit / 8, sizeof whole);
+        return (uint64_t)(whole >> bit % 8);
+    }
+    bit_buffer last = 0;
+    memcpy(&last, record + bit / 8, left);
+    return (uint64_t)(last >> bit % 8);
+}
+
 int ring_append(struct ring *ring, const void *record, uint64_t size)
 {
     uint64_t count = ring_record_words(size);
@@ -120,18 +134,8 @@ int ring_append(struct ring *ring, const void *record, uint64_t size)
     struct cursor cursor = cursor_at(ring, ring->tail);
     put(&cursor, first_word(ring->tail, size));
 
-    bit_buffer bits = 0;
-    unsigned held = 0;
-    for (uint64_t done = 0; done < size; done += sizeof(uint64_t)) {
-        uint64_t word = 0;
-        size_t piece = size - done < sizeof word ? size - done : sizeof word;
-        memcpy(&word, (const char *)record + done, piece);
-        bits |= (bit_buffer)word << held;
-        for (held += 8 * piece; held >= 63; held -= 63, bits >>= 63)
-            put(&cursor, (uint64_t)bits);
-    }
-    if (held)
-        put(&cursor, (uint64_t)bits);
+    for (uint64_t bit = 0; bit < size * 8; bit += 63)
+        put(&cursor, bits_at(record, size, bit));
 
     int err = persist_words(ring, ring->tail, count);
     if (!err)
