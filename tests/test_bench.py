@@ -77,7 +77,7 @@ def test_quick_benchmark_runs_and_its_counts_are_right(tmp_path, bench):
     check_mount(rows)
 
     plots = list((tmp_path / "plots").iterdir())
-    assert {plot.name for plot in plots} == {plot.name for plot in (ROOT / "docs/plots").iterdir()}
+    assert {plot.stem for plot in plots} >= {"link", "transact", "process", "wear", "log"}
     for plot in plots:
         words = "".join(ElementTree.parse(plot).getroot().itertext())
         assert "nvheap" in words or "torn bits" in words

@@ -69,7 +69,7 @@ double bench_nanoseconds(void)
     return (double)now.tv_sec * 1e9 + (double)now.tv_nsec;
 }
 
-static void mark(const char *name)
+void phase_mark(const char *name)
 {
     char path[64];
     snprintf(path, sizeof(path), "/dev/null/phase/%s", name);
@@ -79,14 +79,14 @@ static void mark(const char *name)
 void phase_begin(const char *name)
 {
     phase = name;
-    mark(name);
+    phase_mark(name);
     started = bench_nanoseconds();
 }
 
 void phase_end(uint64_t operations)
 {
     double elapsed = bench_nanoseconds() - started;
-    mark("");
+    phase_mark("");
     bench_report(phase, elapsed / (double)operations);
 }
 

@@ -46,6 +46,13 @@ static inline uint64_t bench_random(uint64_t number)
 void phase_begin(const char *name);
 void phase_end(uint64_t operations);
 
+/* The mark alone. "" ends a phase. */
+void phase_mark(const char *name);
+
+/* With COPIES in the environment, forks into so many programs, and gives each a path of its own.
+ * They run each phase together and share nothing else, which shows what the machine allows. */
+const char *bench_copies(const char *path);
+
 /* WORKERS in the environment, or 1. They are threads, or with PROCESSES=1 forked children. */
 unsigned bench_workers(void);
 

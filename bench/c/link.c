@@ -18,7 +18,7 @@ int main(int argc, char **argv)
 {
     count = bench_count(argc, argv);
     uint64_t links = count * bench_workers();
-    store_create(argv[1], links, links * PAYLOAD_SIZE, PAYLOAD_SIZE);
+    store_create(bench_copies(argv[1]), links, links * PAYLOAD_SIZE, PAYLOAD_SIZE);
     phase_run("allocate", count, allocate);
     for (uint64_t link = 0; link < links; link++)
         stamp_check(store_block(link), PAYLOAD_SIZE, link);

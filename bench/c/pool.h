@@ -6,14 +6,16 @@
 
 #include "bench/c/bench.h"
 
-/* With room for `bytes`, and with its pages faulted in and written out beforehand. */
+/* With room for `bytes`. Unless PREFAULT=0, its pages are faulted in and written out beforehand. */
 static inline PMEMobjpool *pool_create(const char *path, uint64_t bytes)
 {
-    REQUIRE(pmemobj_ctl_set(NULL, "prefault.at_create", &(int){1}) == 0);
+    int prefault = (int)bench_option("PREFAULT", 1);
+    REQUIRE(pmemobj_ctl_set(NULL, "prefault.at_create", &prefault) == 0);
     size_t size = (PMEMOBJ_MIN_POOL + ((size_t)bench_workers() << 20) + bytes) & ~(size_t)4095;
     PMEMobjpool *pool = pmemobj_create(path, "bench", size, 0600);
     REQUIRE(pool);
-    pmemobj_persist(pool, pool, size);
+    if (prefault)
+        pmemobj_persist(pool, pool, size);
     return pool;
 }
 

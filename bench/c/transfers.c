@@ -27,7 +27,7 @@ int main(int argc, char **argv)
     unsigned banks = bench_workers();
     accounts = bench_option("ACCOUNTS", 16384);
     REQUIRE(accounts >= 2);
-    banks_create(argv[1], banks, accounts);
+    banks_create(bench_copies(argv[1]), banks, accounts);
     phase_run("transact", count, transfer);
 
     int64_t *expected = calloc(accounts, sizeof *expected);

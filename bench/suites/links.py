@@ -27,6 +27,8 @@ def on_pmem(setting: Setting, program: str, works: Mapping[str, str]) -> Iterato
     comparison = Comparison(setting, {
         PMEMOBJ: Trial(f"{program}_pmemobj", setting.memory, count, PMEM),
         OURS: Trial(f"{program}_nvheap", setting.memory, count, PMEM),
+        "libpmemobj, not prefaulted": Trial(f"{program}_pmemobj", setting.memory, count,
+                                            {**PMEM, "PREFAULT": 0}),
         # It has no such mode. On tmpfs its syncs do nothing, and it flushes no cache lines.
         "LMDB, no flushes": Trial(f"{program}_lmdb", setting.memory, count // 20)}, ["latency"])
     comparison.probe("syncs", [PMEMOBJ, OURS])

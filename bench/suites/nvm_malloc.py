@@ -6,6 +6,11 @@ from trials import PMEM, Comparison, Trial
 
 STORES = {"glibc": "glibc", "libpmemobj": "pmemobj", "nvheap": "nvheap"}
 THREADS = (1, 2, 4)
+# What the paper says, by a loop's last phase.
+LOOPS = {("allocate", "nvheap, 1 thread"): "slower than glibc",
+         ("allocate", "nvheap, 4 threads"): "faster than glibc",
+         ("free", "nvheap, 1 thread"): "little more than allocating",
+         ("again", "nvheap, 1 thread"): "almost twice allocating"}
 RECOVERY = "a few hundred µs"
 
 
@@ -22,16 +27,13 @@ def loops(setting: Setting) -> Iterator[Row]:
             for name, store in STORES.items() for workers in THREADS})
 
     fixed, mixed = compare(128), compare(0)
-    for work, comparison, phases, papers in (
-            ("allocate 128 B", fixed, ["allocate"],
-             {"nvheap, 1 thread": "slower than glibc", "nvheap, 4 threads": "faster than glibc"}),
-            ("allocate 64 to 512 B", mixed, ["allocate"], {}),
-            ("allocate 128 B, then free", fixed, ["allocate", "free"],
-             {"nvheap, 1 thread": "little more than allocating"}),
-            ("allocate, free, allocate again", fixed, ["allocate", "free", "again"],
-             {"nvheap, 1 thread": "almost twice allocating"})):
+    for work, comparison, phases in (
+            ("allocate 128 B", fixed, ["allocate"]),
+            ("allocate 64 to 512 B", mixed, ["allocate"]),
+            ("allocate 128 B, then free", fixed, ["allocate", "free"]),
+            ("allocate, free, allocate again", fixed, ["allocate", "free", "again"])):
         for name in comparison.trials:
-            yield comparison.row(work, name, *phases, paper=papers.get(name, ""))
+            yield comparison.row(work, name, *phases, paper=LOOPS.get((phases[-1], name), ""))
 
 
 def lists(setting: Setting) -> Iterator[Row]:

@@ -17,9 +17,11 @@ def of_size(setting: Setting, label: str, size: int) -> Iterator[Row]:
     boosts = {BOOST: trial("boost")}
     if size:
         boosts["Boost's node allocator"] = trial("boost").given(NODE_POOL=1)
+    ours = trial("nvheap").given(RAW_LINKS=1)
     comparison = Comparison(setting, {
-        "glibc": trial("glibc"), **boosts, "nvheap": trial("nvheap"),
-        "nvheap, no wear delay": trial("nvheap").given(NVHEAP_WEAR_DELAY_MS=0)}, ["latency"])
+        "glibc": trial("glibc"), **boosts, "nvheap": ours,
+        "nvheap, no wear delay": ours.given(NVHEAP_WEAR_DELAY_MS=0),
+        "nvheap, atomic link": trial("nvheap")}, ["latency"])
     targets = {"at_most_ratio": 2, "versus": dict.fromkeys(boosts, 1)}
     for work, phases in (("replace a block", ["replace"]),
                          ("fill a new heap, and empty it", ["allocate", "free"])):

@@ -35,10 +35,11 @@ def measure(setting: Setting) -> Iterator[Row]:
         setting, {"allocate": "allocate and link, by blocks", "free": "free and unlink, by blocks"},
         {f"{count:,} blocks": Trial("link_nvheap", setting.memory, count, PMEM)
          for count in setting.pick((100_000, 1_000_000), (300, 3000))})
-    for medium, parent, count, options in (("emulated pmem", setting.memory, 200_000, PMEM),
-                                           ("disk", setting.disk, 1000, {})):
+    for medium, trial in (
+            ("emulated pmem",
+             Trial("transact_nvheap", setting.memory, setting.pick(200_000, 500), PMEM)),
+            ("disk", Trial("transact_nvheap", setting.disk, setting.pick(1000, 50)))):
         yield from compare(
             setting, {"transact": f"small transaction, {medium}, by bytes"},
-            {f"{mebibytes} MiB": Trial("transact_nvheap", parent, setting.pick(count, 50),
-                                       {**options, "ACCOUNTS": (mebibytes << 20) // 64})
+            {f"{mebibytes} MiB": trial.given(ACCOUNTS=(mebibytes << 20) // 64)
              for mebibytes in setting.pick((16, 160), (1, 10))})

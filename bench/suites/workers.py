@@ -28,11 +28,12 @@ def on_disk(setting: Setting, program: str, works: Mapping[str, str]) -> Iterato
 
 
 def on_pmem(setting: Setting, program: str, works: Mapping[str, str]) -> Iterator[Row]:
+    ours, theirs = (Trial(f"{program}_{store}", setting.memory, setting.pick(200_000, 1000), PMEM)
+                    for store in ("nvheap", "pmemobj"))
     comparison = Comparison(setting, {
-        f"{name}, {label}": Trial(f"{program}_{store}", setting.memory, setting.pick(200_000, 1000),
-                                  {**PMEM, "WORKERS": workers})
-        for name, store in (("nvheap", "nvheap"), ("libpmemobj", "pmemobj"))
-        for workers, label in ((1, "1 thread"), (2, "2 threads"))})
+        "nvheap, 1 thread": ours, "nvheap, 2 threads": ours.given(WORKERS=2),
+        "nvheap, 2 separate heaps": ours.given(COPIES=2),
+        "libpmemobj, 1 thread": theirs, "libpmemobj, 2 threads": theirs.given(WORKERS=2)})
     for phase, work in works.items():
         for name in comparison.trials:
             yield comparison.row(f"{work}, emulated pmem, together", name, phase,
