@@ -8,7 +8,7 @@ from plots import Plot
 NAMES = [
     "links", "transactions", "workers", "process", "recovery", "scale",
     "mappings", "files", "footprint",
-    "containers", "pointers", "atomic", "counters", "protection",
+    "containers", "pointers", "atomic", "counters", "protection", "malloc",
     "wear", "nvm_malloc", "nv_heaps", "mnemosyne",
 ]
 SUITES: dict[str, Callable[[Setting], Iterable[Row | Plot]]] = {
