@@ -2,6 +2,7 @@
 import collections
 import contextlib
 import ctypes
+import json
 import os
 import random
 import re
@@ -10,7 +11,7 @@ import xml.etree.ElementTree as ElementTree
 import pytest
 
 from snapshot_rig import Load
-from support import nvheap, nvheap_json, program, run
+from support import NVHEAP, nvheap, nvheap_json, program, run
 from support.clients import KIB, MIB, opened
 from support.damage import overwrite, spoil
 from support.fixture import Library
@@ -100,6 +101,8 @@ def test_info_shows_removed_files_in_use_the_log_and_who_is_attached(in_memory):
             {"pid": worker, "role": "writer", "command": "snapshot_load"}]
         assert re.search(rf"^{worker} +writer +snapshot_load$", nvheap("info", load.heap).stdout,
                          re.MULTILINE)
+        apart = json.loads(run("unshare", "-pf", NVHEAP, "info", "--json", load.heap).stdout)
+        assert [(user["pid"], user["command"]) for user in apart["attached"]] == [(None, None)] * 2
         assert grid(load.mount)
         load.await_progress()
         load.kill()

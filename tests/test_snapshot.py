@@ -6,6 +6,7 @@ import pty
 import random
 import signal
 import subprocess
+import time
 from pathlib import Path
 
 import pytest
@@ -13,8 +14,8 @@ import pytest
 from snapshot_rig import Load, copy_under_load, partial
 from support import (NVHEAP, LoopDisk, assert_clean, c_cases, disk_usage, fsck, nvheap, nvheap_json,
                      program, run, run_case, wait_until)
-from support.clients import (GIB, KEEP_SIZE, KIB, MIB, PUNCH_HOLE, fallocate, mapped,
-                             mapped_and_closed, opened)
+from support.clients import (CLOSED, GIB, KEEP_SIZE, KIB, MIB, PUNCH_HOLE, fallocate, mapped,
+                             mapped_and_closed, opened, service)
 from support.damage import contents, spoil, verify
 from support.fixture import describe_files
 from test_real_power_cuts import copy_device
@@ -27,23 +28,28 @@ def add_ballast(heap, mebibytes=6):
     run(program("snapshot_load"), "ballast", heap, mebibytes)
 
 
+def read_up_to(export, letter):
+    stream = b""
+    while letter * 64 not in stream[-MIB:]:
+        assert (piece := export.stdout.read(MIB))
+        stream += piece
+    return stream
+
+
 @contextlib.contextmanager
 def export_held_up(heap, copy, **options):
     """Runs an export whose reader stops in the ballast while the block runs, and imports it."""
     with subprocess.Popen([NVHEAP, "export", heap], stdout=subprocess.PIPE, **options) as export:
         try:
-            stream = b""
-            while b"B" * 64 not in stream[-MIB:]:
-                assert (piece := export.stdout.read(MIB))
-                stream += piece
+            export.stream = read_up_to(export, b"B")
             yield export
-            stream += export.stdout.read()
+            export.stream += export.stdout.read()
             status = export.wait(20)
         finally:
             export.kill()
     if copy:
         assert status == 0
-        subprocess.run([NVHEAP, "import", copy], input=stream, check=True, timeout=60)
+        subprocess.run([NVHEAP, "import", copy], input=export.stream, check=True, timeout=60)
 
 
 def child_of(process):
@@ -51,9 +57,9 @@ def child_of(process):
     return int(wait_until(path.read_text, "the copying process"))
 
 
-@pytest.mark.parametrize("case", c_cases("snapshot_pause"))
-def test_pause(case, in_memory):
-    run_case("snapshot_pause", case, in_memory / "heap")
+@pytest.mark.parametrize("case", c_cases("snapshot_tracker"))
+def test_tracker(case, in_memory):
+    run_case("snapshot_tracker", case, in_memory / "heap")
 
 
 # ---- One instant
@@ -80,13 +86,14 @@ def test_files_that_are_cut_grown_punched_and_removed_meanwhile_end_up_as_they_a
         mount, make_mount, tmp_path):
     data = NOISE[::-1][:300 * KIB]
     for name in ("cut", "regrown", "grown", "punched", "removed", "zeroed", "sealed", "touched",
-                 "mapped", "synced", "atomic"):
+                 "mapped", "synced", "closed", "atomic"):
         (mount / name).write_bytes(data)
     (mount / "packed").write_bytes(data[:30 * KIB])
     add_ballast(mount.heap)
 
     with opened(mount / "synced") as synced, opened(mount / "touched") as touched:
         os.write(touched, b"live")
+        closed = os.open(mount / "closed", os.O_WRONLY)
         with mapped_and_closed(mount / "mapped") as (bytes_of, msync), \
                 export_held_up(mount, tmp_path / "copy"):
             os.truncate(mount / "cut", 5000)
@@ -108,14 +115,40 @@ def test_files_that_are_cut_grown_punched_and_removed_meanwhile_end_up_as_they_a
             (mount / "mapped").rename(mount / "renamed")
             os.pwrite(synced, b"new", 70000)
             os.fsync(synced)
+            os.pwrite(closed, b"new", 70000)
+            os.close(closed)
             (mount / "made").write_bytes(data)
-            expected = describe_files(mount)
+            wait_until(lambda: service(mount / "closed") == CLOSED)
+        expected = describe_files(mount)
     fsck("-n", "--data", tmp_path / "copy")
     found = describe_files(make_mount(heap=tmp_path / "copy"))
     if not mount.direct:  # the kernel keeps the times of a file whose pages it caches
         for name in set(expected) - {"touched"}:
             expected[name]["modified"] = found[name]["modified"]
     assert found == expected
+
+
+@pytest.mark.parametrize("usable", [True, False])
+def test_export_keeps_its_last_changes_in_tmpdir(make_mount, in_memory, usable):
+    """It does so once a pass has taken longer than the one before."""
+    mount = make_mount(heap=in_memory / "heap")
+    add_ballast(mount.heap)
+    environment = {**os.environ, "TMPDIR": str(in_memory / ("" if usable else "absent"))}
+    started = time.monotonic()
+    with export_held_up(mount, usable and in_memory / "copy", env=environment,
+                        stderr=subprocess.PIPE) as export:
+        (mount / "second").write_bytes(b"2" * 5 * MIB)
+        time.sleep(0.05)
+        export.stream += read_up_to(export, b"2")
+        time.sleep(time.monotonic() - started)
+        (mount / "third").write_bytes(NOISE * 3)
+        export.stream += export.stdout.read()
+        complaint = export.stderr.read()
+    if usable:
+        assert sorted(os.listdir(in_memory)) == ["copy", "heap"]
+        assert (make_mount(heap=in_memory / "copy") / "third").read_bytes() == NOISE * 3
+    else:
+        assert export.returncode == 1 and b"set TMPDIR" in complaint
 
 
 def test_unsynced_changes_and_stores_from_before_the_command_are_in_the_copy(make_mount, tmp_path):
@@ -229,6 +262,14 @@ def test_full_target_is_an_error_that_leaves_nothing(in_memory, room):
         message = nvheap("snapshot", load.heap, in_memory / "small/copy", status=1).stderr
         assert "No space left on device" in message and "small/copy" in message
         assert os.listdir(in_memory / "small") == []
+
+
+def test_heap_on_read_only_media_is_copied(sample, in_memory):
+    (in_memory / "view").mkdir()
+    run("mount", "--bind", "-o", "ro", sample, in_memory / "view")
+    nvheap("snapshot", in_memory / "view", in_memory / "copy")
+    assert_clean(in_memory / "copy")
+    assert verify(in_memory / "copy") == []
 
 
 def test_what_a_power_cut_left_of_an_earlier_try_is_cleared_away(sample, in_memory):

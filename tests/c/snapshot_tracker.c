@@ -1,4 +1,4 @@
-/* What a tracker can and cannot do to the heap's writers. */
+/* What a tracker learns from the heap's writers, and what it can and cannot do to them. */
 #include <sys/wait.h>
 
 #include "heap/change.h"
@@ -76,7 +76,35 @@ static void dead_tracker_is_forgotten_and_a_living_one_is_the_only_one(const cha
     CHECK_OK(heap_close(writer));
 }
 
+/* Its contents may have been published before the tracker came. */
+static void activation_alone_marks_all_of_a_block(const char *path)
+{
+    static const uint64_t sizes[] = {SMALL_MAX, 100000, 3 * LARGE_MAX};
+    static struct marks marks;
+    struct heap *writer = open_as(path, HEAP_CREATE);
+    struct heap *tracker = open_as(path, HEAP_RDONLY);
+    CHECK_OK(tracker_begin(tracker, 0));
+    for (size_t i = 0; i < COUNT_OF(sizes); i++) {
+        struct change change;
+        uint64_t offset;
+        CHECK_OK(heap_reserve(writer, KIND_ANONYMOUS, sizes[i], &offset));
+        CHECK(tracker_take(tracker, &marks) >= 0);
+        change_begin(&change, writer);
+        change_activate(&change, KIND_ANONYMOUS, offset, NULL);
+        CHECK_OK(change_commit(&change, COMMIT_DURABLE));
+
+        uint64_t start = offset - offset % BLOCK_SIZE;
+        uint64_t end;
+        CHECK_EQ(tracker_take(tracker, &marks), 1);
+        CHECK(marks_next(&marks, MEDIA_CHUNKS, 64 * CHUNK_SIZE, &start, &end));
+        CHECK(start <= offset && end >= offset + sizes[i]);
+    }
+    CHECK_OK(heap_close(tracker));
+    CHECK_OK(heap_close(writer));
+}
+
 static const struct test_case cases[] = {
+    TEST_CASE(activation_alone_marks_all_of_a_block),
     TEST_CASE(writer_waits_for_a_pause_and_then_goes_on_without_a_silent_tracker),
     TEST_CASE(pause_of_unseen_syncs_holds_no_commit_up),
     TEST_CASE(dead_tracker_is_forgotten_and_a_living_one_is_the_only_one),
