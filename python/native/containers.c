@@ -1,8 +1,7 @@
 /* Maps and trees, as methods of their pins. The first argument says whether it is a tree. */
 #include "python/native/native.h"
 
-/* A tree is scanned in batches, which end at either of these. */
-#define BATCH_PAIRS 256
+/* A batch of pairs also ends once it has so many bytes. */
 #define BATCH_BYTES (1U << 20)
 #define BATCH_FULL (STRINGS_NO_MEMORY + 1)
 
@@ -145,14 +144,15 @@ PyObject *pin_protect_container(PyObject *self, PyObject *arguments)
 
 struct scan {
     struct strings strings; /* keys and values in turn */
-    int with_values, batched;
+    int with_values;
+    unsigned batch; /* the most pairs, or 0 for all */
 };
 
 static int add_pair(const struct nvh_pair *pair, void *argument)
 {
     struct scan *scan = argument;
     struct strings *strings = &scan->strings;
-    if (scan->batched && (strings->count >= 2 * BATCH_PAIRS || strings->used >= BATCH_BYTES))
+    if (scan->batch && (strings->count / 2 >= scan->batch || strings->used >= BATCH_BYTES))
         return BATCH_FULL;
     int err = strings_add(strings, pair->key, pair->key_size);
     return err ? err : strings_add(strings, pair->value, scan->with_values ? pair->value_size : 0);
@@ -167,7 +167,7 @@ PyObject *pin_scan(PyObject *self, PyObject *arguments)
     const char *low, *high;
     Py_ssize_t low_size, high_size;
     int ordered, reverse;
-    if (!PyArg_ParseTuple(arguments, "pppz#z#p", &ordered, &scan.with_values, &scan.batched, &low,
+    if (!PyArg_ParseTuple(arguments, "ppIz#z#p", &ordered, &scan.with_values, &scan.batch, &low,
                           &low_size, &high, &high_size, &reverse) ||
         !handle_enter(pin->handle))
         return NULL;

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 # As in the dbm modules, text is stored as UTF-8, and comes back as bytes.
 Data = Union[bytes, bytearray, memoryview, str]
+BATCH_PAIRS = 256
 _NO_DEFAULT: Any = object()
 
 
@@ -71,16 +72,16 @@ class Map(MutableMapping[bytes, bytes]):
         return (key for key, _ in self._scan(False))
 
     def _first(self) -> bytes | None:
-        strings, _ = self._pin.scan(self._ordered, False, True, None, None, False)
+        strings, _ = self._pin.scan(self._ordered, False, 1, None, None, False)
         return strings[0] if strings else None
 
     def _scan(self, with_values: bool, low: bytes | None = None, high: bytes | None = None,
               reverse: bool = False) -> Iterator[tuple[bytes, bytes]]:
         """Only a tree can go on from a key, so a map comes in one batch."""
+        batch = BATCH_PAIRS if self._ordered else 0
         more = True
         while more:
-            strings, more = self._pin.scan(self._ordered, with_values, self._ordered, low, high,
-                                           reverse)
+            strings, more = self._pin.scan(self._ordered, with_values, batch, low, high, reverse)
             yield from zip(strings[::2], strings[1::2])
             if more and reverse:
                 high = strings[-2]
