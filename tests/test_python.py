@@ -1,9 +1,11 @@
 """The Python package: a heap as a mapping, and how long its buffers last."""
+import contextlib
 import ctypes
 import errno
 import gc
 import os
 import pickle
+import sys
 from pathlib import Path
 
 import numpy
@@ -211,6 +213,25 @@ def test_a_heap_that_is_dropped_closes(heap):
     heap.close()
     nvheap.open(heap.path).map("map")["key"] = "value"
     assert not is_mapped(heap)
+
+
+def test_calls_leak_no_python_objects(heap):
+    tree, words = heap.tree("tree"), heap.create("words", 8)
+
+    def exercise():
+        for _ in range(100):
+            heap["object"] = tree["key"] = b"x" * 500
+            assert tree["key"] and list(heap) and list(tree.items()) and not tree.get("absent")
+            heap.transact(lambda tx: tx.write(words, tx.read(heap.array("array", 1))))
+            with contextlib.suppress(KeyError):
+                heap.transact(lambda _: heap["object"] and heap["absent"])
+            with heap.group() as group:
+                group.store(words, 1)
+        gc.collect()
+        return sys.getallocatedblocks()
+    exercise()
+    before = exercise()
+    assert exercise() - before < 50
 
 
 def test_exit_is_quiet_with_buffers_and_threads_in_use_and_needs_no_numpy(heap):
