@@ -234,13 +234,15 @@ def test_calls_leak_no_python_objects(heap):
     assert exercise() - before < 50
 
 
-def test_exit_is_quiet_with_buffers_and_threads_in_use_and_needs_no_numpy(heap):
+def test_exit_is_quiet_with_buffers_and_threads_in_use_and_needs_no_numpy(heap_path):
     result = run_python("""
-import hashlib, threading
+import hashlib, os, threading
 sys.modules["numpy"] = None
+with nvheap.open(sys.argv[1]) as heap:
+    heap.create("data", 1 << 20), heap.map("counts")
+os.environ["NVHEAP_WRITE_LATENCY_NS"] = "100000000"
 heap = nvheap.open(sys.argv[1])
-data = heap.create("data", 1 << 20)
-counts = heap.map("counts")
+data, counts = heap["data"], heap.map("counts")
 started = threading.Barrier(3)
 
 def repeat(call):
@@ -252,15 +254,16 @@ class Late:
     def __del__(self):
         self.data[8] = 2
 
-for call in lambda: hashlib.md5(data), lambda: counts.update(key="value"):
+for call in lambda: hashlib.md5(data), lambda: heap.transact(lambda _: len(counts)):
     threading.Thread(target=repeat, args=[call], daemon=True).start()
 started.wait()
 late = sys.late = Late()
 late.data, late.cycle = data, late
 with heap.group() as group:
+    group.wrote(data[4096:])
     group.store(data[:8], 1)
-""", heap.path)
-    assert result.stderr == "" and heap["data"][0] == 1
+""", heap_path)
+    assert result.stderr == "" and nvheap.open(heap_path)["data"][0] == 1
 
 
 # ---- Arrays
