@@ -1,5 +1,5 @@
 /* The daemon's life: mount, open the heap, serve, and close down in an order that loses nothing.
- * libfuse's loop runs in a thread of its own, and the first thread waits for signals. */
+ * Workers serve the requests, and the first thread waits for signals. */
 #include "fs/daemon.h"
 
 #include <signal.h>
@@ -16,16 +16,13 @@
 #include "fs/keeper.h"
 #include "fs/log.h"
 #include "fs/protection.h"
+#include "fs/workers.h"
 #include "heap/notice.h"
-
-/* Each keeps a buffer of a megabyte. */
-#define MAX_WORKERS 12
 
 /* How long the heap's last daemon gets to finish, if its mount has only just gone. */
 #define HANDOVER_MS 10000
 #define POLL_MS 10
 
-#define SIGNAL_WAKE SIGUSR1
 #define SIGNAL_LOOP_ENDED SIGUSR2
 
 /* From libfuse 3.17 on there are two sets of flags, and INIT may be refused if both were changed.
@@ -171,21 +168,6 @@ static void close_heap(struct server *server, struct outcome *outcome)
         note(outcome, heap_close(server->heap));
 }
 
-struct loop {
-    struct server *server;
-    struct fuse_loop_config *config;
-    pthread_t thread, waiter;
-    int result;
-};
-
-static void *run_loop(void *argument)
-{
-    struct loop *loop = argument;
-    loop->result = fuse_session_loop_mt(loop->server->session, loop->config);
-    pthread_kill(loop->waiter, SIGNAL_LOOP_ENDED);
-    return NULL;
-}
-
 static void interrupt(int number)
 {
     (void)number;
@@ -211,52 +193,31 @@ static sigset_t take_signals(void)
     return signals;
 }
 
-/* The loop looks at its flag only when a signal interrupts it, and can miss any one signal. */
-static void stop_loop(struct loop *loop, const sigset_t *signals)
-{
-    const struct timespec pause = {.tv_nsec = POLL_MS * 1000000};
-    fuse_session_exit(loop->server->session);
-    do
-        pthread_kill(loop->thread, SIGNAL_WAKE);
-    while (sigtimedwait(signals, NULL, &pause) != SIGNAL_LOOP_ENDED);
-}
-
 static int serve(struct server *server, const struct daemon_plan *plan, const sigset_t *signals)
 {
-    struct loop loop = {
-        .server = server, .config = fuse_loop_cfg_create(), .waiter = pthread_self()};
-    if (!loop.config)
-        return fail(ENOMEM, "cannot configure the FUSE loop");
-    fuse_loop_cfg_set_max_threads(loop.config, MAX_WORKERS);
+    int err = workers_start(server, SIGNAL_LOOP_ENDED);
+    if (err)
+        return err;
+    if (plan->use_syslog)
+        log_use_syslog();
+    plan->ready(plan->argument);
 
-    int err = thread_start(&loop.thread, run_loop, &loop);
-    if (!err) {
-        if (plan->use_syslog)
-            log_use_syslog();
-        plan->ready(plan->argument);
-        int number = 0;
-        sigwait(signals, &number);
-        if (number != SIGNAL_LOOP_ENDED) {
-            counters_stop(server);
-            coherence_write_back(server);
-            protection_stop(server);
-            coherence_stop(server);
-            stop_loop(&loop, signals);
-        }
-        pthread_join(loop.thread, NULL);
-
-        /* A thread that is reading a request as the kernel unmounts gets this, and not ENODEV. */
-        if (loop.result == -ECONNABORTED)
-            loop.result = 0;
-
-        /* An aborted connection ends the loop too, but leaves the mount, and writers midway. */
-        atomic_stop(server, number == SIGNAL_LOOP_ENDED && loop.result == 0 &&
-                                device_of(AT_FDCWD, server->point) != server->device);
-        if (loop.result < 0)
-            err = fail(-loop.result, "cannot read from /dev/fuse: %s", strerror(-loop.result));
+    int number = 0;
+    sigwait(signals, &number);
+    if (number != SIGNAL_LOOP_ENDED) {
+        counters_stop(server);
+        coherence_write_back(server);
+        protection_stop(server);
+        coherence_stop(server);
     }
-    fuse_loop_cfg_destroy(loop.config);
-    return err;
+    err = workers_stop(server);
+
+    /* An aborted connection ends the loop too, but leaves the mount, and writers midway. */
+    atomic_stop(server, number == SIGNAL_LOOP_ENDED && !err &&
+                            device_of(AT_FDCWD, server->point) != server->device);
+    if (err && err != -ECONNABORTED)
+        return fail(-err, "cannot read from /dev/fuse: %s", strerror(-err));
+    return 0;
 }
 
 /* Each open mappable object takes a descriptor, whichever client has it open. */

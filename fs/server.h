@@ -21,6 +21,7 @@ struct server {
     struct heap *heap;
     struct objtable *table;
     struct fuse_session *session;
+    struct workers *workers;
     struct nodes *nodes;
     struct protections *protections;
     struct keeper *keeper;
