@@ -1,7 +1,7 @@
 # The FUSE daemon.
 
 add_library(nvh_fs STATIC
-    atomic.c
+    acl.c atomic.c
     attributes.c coherence.c counters.c daemon.c direct.c files.c groups.c guard.c ioctl.c
     ioctl_decode.c keeper.c listing.c log.c merge.c names.c nodes.c options.c protection.c
     reply.c twins.c workers.c)

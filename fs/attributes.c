@@ -2,6 +2,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "fs/acl.h"
 #include "fs/atomic.h"
 #include "fs/coherence.h"
 #include "fs/direct.h"
@@ -140,7 +141,9 @@ static void on_setxattr(fuse_req_t request, fuse_ino_t id, const char *name, con
     }
     struct server *server = server_of(request);
     int err = -EOPNOTSUPP;
-    if (is_served(name))
+    if (strcmp(name, ACL_ATTRIBUTE) == 0)
+        err = acl_set(request, id, value, size);
+    else if (is_served(name))
         CHANGE(server, err, objtable_setxattr(server->table, id, name, value, size, flags));
     reply_status(request, err);
 }

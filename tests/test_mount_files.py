@@ -319,6 +319,32 @@ def test_every_kind_of_change_advances_the_modification_time(mount):
     assert mount.path.stat().st_mtime > time.time() - 60
 
 
+ACL = "system.posix_acl_access"
+
+
+def acl_of(mode, named_user=None):
+    entries = [(1, mode >> 6, -1), (4, mode >> 3 & 7, -1), (32, mode & 7, -1)]
+    if named_user:
+        entries += [(2, 7, named_user), (16, 7, -1)]
+    return b"\2\0\0\0" + b"".join(struct.pack("<HHi", *entry) for entry in sorted(entries))
+
+
+def test_acl_that_is_only_a_mode_sets_the_mode_at_once(make_mount):
+    mount = make_mount()
+    path = mount / "f"
+    path.touch(0o4600)
+    assert path.stat().st_mode & 0o7777 == 0o4600
+    os.setxattr(path, ACL, acl_of(0o754))
+    assert path.stat().st_mode & 0o7777 == 0o4754
+    assert os.listxattr(path) == []
+    for mode, owner in (0o2600, 0), (0o600, 1000):
+        os.chown(path, owner, 0)
+        path.chmod(mode)
+        with fails_with(errno.EOPNOTSUPP):
+            os.setxattr(path, ACL, acl_of(0o777))
+        assert path.stat().st_mode & 0o7777 == mode
+
+
 def test_user_xattrs_are_kept_and_others_refused(mount):
     path = mount / "f"
     path.touch()
@@ -328,8 +354,7 @@ def test_user_xattrs_are_kept_and_others_refused(mount):
         os.setxattr(path, "user.small", b"x", os.XATTR_CREATE)
     with fails_with(errno.ENODATA):
         os.setxattr(path, "user.absent", b"x", os.XATTR_REPLACE)
-    entries = b"".join(struct.pack("<HHi", tag, 7, -1) for tag in (1, 4, 32))
-    for name, value in ("trusted.x", b"1"), ("system.posix_acl_access", b"\2\0\0\0" + entries):
+    for name, value in ("trusted.x", b"1"), (ACL, acl_of(0o777, named_user=1000)):
         with fails_with(errno.EOPNOTSUPP):
             os.setxattr(path, name, value)
     mount.remount()
