@@ -42,6 +42,9 @@ ssize_t coherence_read(struct server *server, struct node *node, enum route rout
 int coherence_write(struct server *server, struct node *node, enum route route, const char *bytes,
                     size_t length, uint64_t offset);
 
+/* Answers a read straight from the backing file, and returns true, if nothing needs its bytes. */
+bool coherence_splice(fuse_req_t request, struct node *node, size_t length, uint64_t offset);
+
 /* A range has been cut off or zeroed, which the kernel will do to its cache too. */
 int coherence_zeroed(struct server *server, uint64_t id, uint64_t offset, uint64_t length);
 

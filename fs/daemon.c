@@ -47,8 +47,9 @@ static void on_init(void *server, struct fuse_conn_info *connection)
     /* The kernel truncates with a request of its own, and its cache is dropped only on demand. */
     want(connection,
          FUSE_CAP_ATOMIC_O_TRUNC | FUSE_CAP_HANDLE_KILLPRIV | FUSE_CAP_AUTO_INVAL_DATA |
-             FUSE_CAP_SPLICE_READ | FUSE_CAP_SPLICE_WRITE | FUSE_CAP_SPLICE_MOVE,
+             FUSE_CAP_SPLICE_READ | FUSE_CAP_SPLICE_MOVE,
          false);
+    want(connection, FUSE_CAP_SPLICE_WRITE, true);
     want(connection, FUSE_CAP_IOCTL_DIR, true);
     want(connection, FUSE_CAP_CACHE_SYMLINKS, true);
     direct_negotiate(server, connection);

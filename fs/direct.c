@@ -2,6 +2,7 @@
  * replies concerned are amended on their way to the device. */
 #include "fs/direct.h"
 
+#include <fcntl.h>
 #include <string.h>
 #include <sys/ioctl.h>
 #include <unistd.h>
@@ -89,9 +90,17 @@ static ssize_t write_reply(int fd, struct iovec *parts, int count, void *server)
     return writev(fd, parts, count);
 }
 
+static ssize_t splice_reply(int from, off_t *from_offset, int to, off_t *to_offset, size_t length,
+                            unsigned flags, void *server)
+{
+    (void)server;
+    return splice(from, from_offset, to, to_offset, length, flags);
+}
+
 static int install(struct server *server)
 {
-    static const struct fuse_custom_io io = {.read = read_request, .writev = write_reply};
+    static const struct fuse_custom_io io = {
+        .read = read_request, .writev = write_reply, .splice_send = splice_reply};
     int err = fuse_session_custom_io(server->session, &io, fuse_session_fd(server->session));
     return err ? fail(-err, "cannot set up the FUSE device: %s", strerror(-err)) : 0;
 }

@@ -208,6 +208,8 @@ static void on_read(fuse_req_t request, fuse_ino_t id, size_t length, off_t offs
                     struct fuse_file_info *file)
 {
     (void)id;
+    if (coherence_splice(request, handle_of(file)->node, length, (uint64_t)offset))
+        return;
     char *buffer = malloc(length + 1);
     ssize_t count = buffer ? coherence_read(server_of(request), handle_of(file)->node,
                                             route_of(file), buffer, length, (uint64_t)offset)

@@ -190,6 +190,25 @@ ssize_t objtable_read(struct objtable *table, uint64_t id, void *buffer, size_t 
                                       : read_file(table, &reading, buffer, length, offset));
 }
 
+bool objtable_lend_file(struct objtable *table, uint64_t id, size_t length, uint64_t offset,
+                        void (*use)(int fd, size_t count, void *argument), void *argument)
+{
+    struct reading reading;
+    const struct object_entry *entry = &reading.object.entry;
+    if (!heap_writable(table->heap) || begin_reading(table, id, &reading))
+        return false;
+
+    struct stat status;
+    uint64_t size = 0;
+    if (reading.fd >= 0 && !(entry->flags & OBJECT_ATOMIC) && fstat(reading.fd, &status) == 0)
+        size = entry->flags & OBJECT_LIVE ? (uint64_t)status.st_size : entry->size;
+    bool lent = offset < size && size <= (uint64_t)status.st_size;
+    if (lent)
+        use(reading.fd, smaller(length, size - offset), argument);
+    end_reading(table, &reading, 0);
+    return lent;
+}
+
 static off_t seek(const struct reading *reading, uint64_t offset, int whence)
 {
     const struct object_entry *entry = &reading->object.entry;

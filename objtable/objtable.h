@@ -165,6 +165,12 @@ int objtable_unpin(struct objtable *table, uint64_t id);
 ssize_t objtable_read(struct objtable *table, uint64_t id, void *buffer, size_t length,
                       uint64_t offset);
 
+/* Reads without copying: calls `use` with a descriptor of the backing file, and the count of bytes
+ * from `offset` that objtable_read would give. Returns false, and calls nothing, if they do not lie
+ * in such a file as they are, or on any failure. */
+bool objtable_lend_file(struct objtable *table, uint64_t id, size_t length, uint64_t offset,
+                        void (*use)(int fd, size_t count, void *argument), void *argument);
+
 /* Writes it all. A packed file that outgrows OBJECT_PACKED_MAX moves out. Writing past the end of
  * a fixed object is EBUSY. */
 int objtable_write(struct objtable *table, uint64_t id, const void *bytes, size_t length,
