@@ -181,6 +181,10 @@ void heap_unlock(struct heap *heap);
  * EUCLEAN if the range is outside the chunk file, so a damaged offset needs no check of its own. */
 int heap_read(struct heap *heap, uint64_t offset, void *buffer, size_t length);
 
+/* The same, but it copies only if it must. Returns where the bytes
+ * are until the next change, which may be `buffer`, or NULL if they are outside the chunk file. */
+const void *heap_peek(struct heap *heap, uint64_t offset, void *buffer, size_t length);
+
 /* True once after a holder of the table lock died, or the heap was found left open. The caller
  * holds the lock and can write. It is the cue to look for a backing file that no record owns. */
 bool heap_take_interruption(struct heap *heap);

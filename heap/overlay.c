@@ -48,10 +48,25 @@ void overlay_read(const struct heap *heap, uint64_t offset, char *bytes, size_t 
             const char *source = pending >> line & 1
                                      ? overlay->lines[overlay->line_numbers[slot][line]]
                                      : heap->base + start;
-            memcpy(bytes + (from - offset), source + (from - start), (to < end ? to : end) - from);
+            if (pending && from == start && to <= end)
+                memcpy(bytes + (from - offset), source, LINE_SIZE); /* which is inlined */
+            else
+                memcpy(bytes + (from - offset), source + (from - start),
+                       (to < end ? to : end) - from);
             wanted = pending ? wanted & (wanted - 1) : 0;
         }
     }
+}
+
+bool overlay_touches(const struct heap *heap, uint64_t offset, size_t length)
+{
+    const struct overlay *overlay = &heap->shared->overlay;
+    uint64_t end = offset + length;
+    for (uint64_t block = offset / BLOCK_SIZE; overlay->page_count && block * BLOCK_SIZE < end;
+         block++)
+        if (overlay->pages[slot_for(overlay, block)].present & lines_touched(block, offset, end))
+            return true;
+    return false;
 }
 
 int overlay_write(struct heap *heap, uint64_t offset, const char *lines, size_t length)

@@ -8,6 +8,9 @@
 /* Reads the chunk file as it will be once the overlay is in place. */
 void overlay_read(const struct heap *heap, uint64_t offset, char *bytes, size_t length);
 
+/* Whether any line of the range is pending. */
+bool overlay_touches(const struct heap *heap, uint64_t offset, size_t length);
+
 int overlay_write(struct heap *heap, uint64_t offset, const char *lines, size_t length);
 
 /* Drops lines of a freed block that now holds data. */

@@ -54,6 +54,16 @@ int heap_read(struct heap *heap, uint64_t offset, void *buffer, size_t length)
     return 0;
 }
 
+const void *heap_peek(struct heap *heap, uint64_t offset, void *buffer, size_t length)
+{
+    if (!heap_contains(heap, offset, length))
+        return NULL;
+    if (!overlay_touches(heap, offset, length))
+        return heap->base + offset;
+    overlay_read(heap, offset, buffer, length);
+    return buffer;
+}
+
 bool heap_take_interruption(struct heap *heap)
 {
     return heap->shared->interrupted && atomic_exchange(&heap->shared->interrupted, false);
