@@ -103,6 +103,8 @@ static int attach_path(struct edit *edit, const char *path, struct attachment *a
     int err = path_load(edit->table, path, &name, &attachment->object);
     if (err)
         return err;
+    /* The caller is about to use the data. */
+    table_prefetch(edit->table, attachment->object.entry.header + LINE_SIZE, LINE_SIZE);
     if (S_ISDIR(name.record.type))
         return fail(EISDIR, "\"%s\" is a directory", path);
     if (!S_ISREG(name.record.type))

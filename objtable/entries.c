@@ -3,18 +3,28 @@
 
 #define STAT_BLOCK_SIZE 512U
 
-int object_load_at(struct objtable *table, uint64_t offset, struct object *object)
+static bool read_entry(struct objtable *table, uint64_t offset, struct object *object)
 {
-    struct object_entry *entry = &object->entry;
     object->offset = offset;
     object->new_entry = object->new_header = false;
-    if (offset % LINE_SIZE || heap_read(table->heap, offset, entry, sizeof *entry) ||
-        !object_entry_valid(entry, table->seed, offset))
+    return offset % LINE_SIZE == 0 &&
+           heap_read(table->heap, offset, &object->entry, sizeof object->entry) == 0 &&
+           object_entry_valid(&object->entry, table->seed, offset);
+}
+
+static bool lies_in_heap(struct objtable *table, const struct object_entry *entry)
+{
+    return heap_contains(table->heap, entry->header, LINE_SIZE + entry->capacity);
+}
+
+int object_load_at(struct objtable *table, uint64_t offset, struct object *object)
+{
+    if (!read_entry(table, offset, object))
         return fail(EUCLEAN, "the table entry at offset %" PRIu64 " is damaged; run nvheap-fsck",
                     offset);
-    if (!heap_contains(table->heap, entry->header, LINE_SIZE + entry->capacity))
+    if (!lies_in_heap(table, &object->entry))
         return fail(EUCLEAN, "object %" PRIu64 " lies past the chunk file's end; run nvheap-fsck",
-                    entry->id);
+                    object->entry.id);
     return 0;
 }
 
@@ -28,33 +38,42 @@ static int lost(uint64_t id)
     return fail(EUCLEAN, "the table entry of object %" PRIu64 " is damaged; run nvheap-fsck", id);
 }
 
-/* Returns 1 and the entry's offset, or 0. An offset is remembered only while it cannot be freed. */
-static int locate(struct objtable *table, uint64_t id, uint64_t *offset)
+/* An entry that is freed is zeroed, so a sound one with the id is the one, however it was found. */
+static bool load_guessed(struct objtable *table, uint64_t id, uint64_t offset,
+                         struct object *object)
 {
-    const struct pin *pin = pin_find(table, id);
-    *offset = id == OBJECT_ROOT ? table->root_entry : pin ? pin->entry : 0;
-    if (*offset)
-        return 1;
-    int found = index_find(table->heap, (struct index_key){KEY_IDS, id}, offset);
-    if (id == OBJECT_ROOT)
-        table->root_entry = *offset;
-    return found;
+    return offset && read_entry(table, offset, object) && object->entry.id == id &&
+           lies_in_heap(table, &object->entry);
 }
 
-static int load_located(struct objtable *table, uint64_t id, int found, uint64_t offset,
-                        struct object *object)
+/* Sets `*index_damaged` if that is why it fails. */
+static int load_by_id(struct objtable *table, uint64_t id, struct object *object,
+                      bool *index_damaged)
 {
-    if (found <= 0)
-        return found ? found : gone(id);
-    int err = object_load_at(table, offset, object);
-    return err || object->entry.id == id ? err : lost(id);
+    const struct recent_entry *recent = &table->recent[id % RECENT_ENTRIES];
+    if (recent->id == id && load_guessed(table, id, recent->offset, object))
+        return 0;
+
+    const struct index_key key = {KEY_IDS, id};
+    const struct pin *pin = pin_find(table, id);
+    uint64_t offset = pin && pin->entry ? pin->entry : index_guess(table->heap, key);
+    if (!load_guessed(table, id, offset, object)) {
+        int found = index_find(table->heap, key, &offset);
+        *index_damaged = found == -EUCLEAN;
+        if (found <= 0)
+            return found ? found : gone(id);
+        int err = object_load_at(table, offset, object);
+        if (err || object->entry.id != id)
+            return err ? err : lost(id);
+    }
+    object_remember(table, id, offset);
+    return 0;
 }
 
 int object_load_indexed(struct objtable *table, uint64_t id, struct object *object)
 {
-    uint64_t offset = 0;
-    int found = locate(table, id, &offset);
-    return load_located(table, id, found, offset, object);
+    bool index_damaged;
+    return load_by_id(table, id, object, &index_damaged);
 }
 
 struct search {
@@ -126,10 +145,10 @@ static bool load_stand_in(struct objtable *table, uint64_t id, struct object *ob
 
 int object_load(struct objtable *table, uint64_t id, struct object *object)
 {
-    uint64_t offset = 0;
-    int found = locate(table, id, &offset);
-    int err = found == -EUCLEAN ? load_by_walking(table, id, object)
-                                : load_located(table, id, found, offset, object);
+    bool index_damaged = false;
+    int err = load_by_id(table, id, object, &index_damaged);
+    if (index_damaged)
+        err = load_by_walking(table, id, object);
     if (err != -EUCLEAN)
         return err;
     return load_stand_in(table, id, object) ? 0 : lost(id);
@@ -221,6 +240,7 @@ void object_store(struct edit *edit, struct object *object)
     store_lines(edit, object->new_entry, object->offset, &object->entry, sizeof object->entry);
     store_lines(edit, object->new_header, object->entry.header, &header, sizeof header);
     object->new_entry = object->new_header = false;
+    object_remember(edit->table, object->entry.id, object->offset);
 }
 
 int objtable_stat(struct objtable *table, uint64_t id, struct object_info *info)

@@ -185,6 +185,23 @@ bool name_record_valid(const struct name_record *record, uint64_t available, enu
            !memchr(name, '\0', record->name_length) && (kind != KIND_NAME || link_valid(record));
 }
 
+#define HINT_MASK ((UINT64_C(1) << HINT_BITS) - 1)
+#define HINT_SIGN (UINT64_C(1) << (HINT_BITS - 1))
+
+uint64_t link_value(uint64_t name_offset, uint64_t entry_offset)
+{
+    uint64_t lines = entry_offset / LINE_SIZE - name_offset / LINE_SIZE;
+    uint64_t hint = entry_offset && lines + HINT_SIGN <= HINT_MASK ? lines & HINT_MASK : 0;
+    return name_offset | hint << HINT_SHIFT | hint >> (64 - HINT_SHIFT);
+}
+
+uint64_t link_hint(uint64_t value)
+{
+    uint64_t hint = (value >> HINT_SHIFT | value << (64 - HINT_SHIFT)) & HINT_MASK;
+    uint64_t lines = (hint ^ HINT_SIGN) - HINT_SIGN;
+    return hint ? (value & (HEAP_MAX_SIZE - LINE_SIZE)) + lines * LINE_SIZE : 0;
+}
+
 static uint64_t node_checksum(const struct index_node *node, uint64_t seed, uint64_t offset)
 {
     size_t length = offsetof(struct index_node, items) + node->count * sizeof *node->items;

@@ -177,6 +177,31 @@ struct index_item {
     uint64_t value;
 };
 
+/* The value of a link's item has 28 bits to spare: those from 42 up, and then the lowest 6. They are
+ * a hint, the signed count of lines from the name record to its object's entry, so that the two can
+ * be fetched from memory at once. Any hint is safe, and 0 is none. */
+#define HINT_SHIFT 42
+#define HINT_BITS 28
+static_assert(HEAP_MAX_SIZE == UINT64_C(1) << HINT_SHIFT, "no offset reaches a hint");
+
+static inline bool key_is_link(struct index_key key)
+{
+    return key.major != KEY_IDS && key.major != KEY_WINDOW &&
+           key.minor >> POSITION_KIND_SHIFT == KIND_NAME;
+}
+
+/* The offset in any item. */
+static inline uint64_t item_offset(struct index_item item)
+{
+    return key_is_link(item.key) ? item.value & (HEAP_MAX_SIZE - LINE_SIZE) : item.value;
+}
+
+/* The value of a link's item. */
+uint64_t link_value(uint64_t name_offset, uint64_t entry_offset);
+
+/* Where a link's entry may be, or 0. */
+uint64_t link_hint(uint64_t value);
+
 #define INDEX_NODE_ITEMS 42U
 #define INDEX_MAX_LEVELS 12U
 

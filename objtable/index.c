@@ -120,6 +120,53 @@ int index_find(struct heap *heap, struct index_key key, uint64_t *value)
     return 1;
 }
 
+static __uint128_t key_number(struct index_key key)
+{
+    return (__uint128_t)key.major << 64 | key.minor;
+}
+
+/* The item with the highest key up to `key`, or else with the lowest. */
+static const struct index_item *nearest(const struct index_item *items, unsigned count,
+                                        struct index_key key)
+{
+    const struct index_item *best = items;
+    __uint128_t least = ~(__uint128_t)0;
+    for (const struct index_item *item = items; item < items + count; item++) {
+        __uint128_t distance = key_number(key) - key_number(item->key); /* huge if it is higher */
+        best = distance < least ? item : best;
+        least = distance < least ? distance : least;
+    }
+    if (key_below(key, best->key))
+        for (const struct index_item *item = items; item < items + count; item++)
+            best = key_below(item->key, best->key) ? item : best;
+    return best;
+}
+
+uint64_t index_guess(struct heap *heap, struct index_key key)
+{
+    uint64_t offset = INDEX_ROOT_OFFSET;
+    for (unsigned depth = 0; depth < INDEX_MAX_LEVELS && offset % LINE_SIZE == 0; depth++) {
+        struct index_node copy;
+        const struct index_node *node = heap_peek(heap, offset, &copy, sizeof copy);
+        if (!node)
+            break;
+        for (size_t line = 0; line < sizeof *node; line += LINE_SIZE)
+            __builtin_prefetch((const char *)node + line);
+
+        unsigned count = node->count;
+        if (count > INDEX_NODE_ITEMS)
+            break;
+        if (!node->level) {
+            for (const struct index_item *item = node->items; item < node->items + count; item++)
+                if (item->key.minor == key.minor && item->key.major == key.major)
+                    return item->value;
+            break;
+        }
+        offset = nearest(node->items, count, key)->value;
+    }
+    return 0;
+}
+
 int index_range(struct heap *heap, uint64_t major, uint64_t first, uint64_t last,
                 struct index_item items[INDEX_NODE_ITEMS])
 {

@@ -14,6 +14,11 @@ int index_range(struct heap *heap, uint64_t major, uint64_t first, uint64_t last
 /* Returns 1 and the value, or 0 if the key is absent. */
 int index_find(struct heap *heap, struct index_key key, uint64_t *value);
 
+/* Searches the nodes where they lie and checks none, which is several times quicker. Returns what
+ * is probably the key's value, or 0. The record there must be seen to have the key, and 0 does not
+ * show that the key is absent. */
+uint64_t index_guess(struct heap *heap, struct index_key key);
+
 /* After an error from these, abort the change. */
 
 /* Writes an empty root. It frees no node. */

@@ -17,15 +17,21 @@
 
 #define PERMISSION_BITS 07777U
 
+#define RECENT_ENTRIES 256U
+
 struct objtable {
     struct heap *heap;
     uint64_t seed;
     _Atomic uint64_t ticket; /* the lease that holds the pins */
-    uint64_t root_entry;     /* its offset, once it has been found */
     void *pins_by_id, *pins_by_pointer;
     bool keeps_attachments;
     atomic_int stages; /* open in this process */
     int parting_fd;    /* closed after the lock is released, since a last close may free much */
+
+    /* Where entries were last found, by id. They are hints: an entry may have gone since. */
+    struct recent_entry {
+        uint64_t id, offset;
+    } recent[RECENT_ENTRIES];
 };
 
 /* An entry as read. */
@@ -72,6 +78,14 @@ int table_lock(struct objtable *table);
 void table_unlock(struct objtable *table);
 int table_check_writable(const struct objtable *table);
 
+/* Starts fetching lines of the chunk file from memory. Any offset is safe, and 0 is none. */
+static inline void table_prefetch(const struct objtable *table, uint64_t offset, size_t length)
+{
+    uintptr_t start = (uintptr_t)heap_base(table->heap) + offset;
+    for (size_t line = 0; offset && line < length; line += LINE_SIZE)
+        __builtin_prefetch((const void *)(start + line));
+}
+
 /* Whether no writer has made the root directory yet. */
 bool table_absent(struct objtable *table);
 int counters_load(struct objtable *table, struct table_counters *counters);
@@ -108,6 +122,11 @@ int object_load_indexed(struct objtable *table, uint64_t id, struct object *obje
 int object_load_at(struct objtable *table, uint64_t offset, struct object *object);
 int object_load_named(struct objtable *table, const struct name *name, struct object *object);
 int object_load_directory(struct objtable *table, uint64_t id, struct object *directory);
+
+static inline void object_remember(struct objtable *table, uint64_t id, uint64_t offset)
+{
+    table->recent[id % RECENT_ENTRIES] = (struct recent_entry){id, offset};
+}
 
 /* `info` may be NULL. */
 void object_describe(struct objtable *table, const struct object *object, struct object_info *info);

@@ -155,6 +155,10 @@ static int read_batch(struct objtable *table, uint64_t directory, bool with_info
         return object_load_directory(table, directory, &object);
 
     for (int i = 0; i < count; i++) {
+        table_prefetch(table, item_offset(items[i]), LINE_SIZE);
+        table_prefetch(table, with_info ? link_hint(items[i].value) : 0, sizeof object.entry);
+    }
+    for (int i = 0; i < count; i++) {
         struct listed *listed = &batch->entries[batch->count];
         int err = name_load(table, KIND_NAME, items[i], &listed->name, NULL, 0);
         batch->after = items[i].key.minor;

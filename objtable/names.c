@@ -76,9 +76,13 @@ static int read_record(struct objtable *table, enum block_kind kind, uint64_t of
 int name_load(struct objtable *table, enum block_kind kind, struct index_item item,
               struct name *name, void *value, size_t room)
 {
-    int err = read_record(table, kind, item.value, name, value, room);
+    uint64_t entry = kind == KIND_NAME ? link_hint(item.value) : 0;
+    table_prefetch(table, entry, sizeof(struct object_entry));
+    int err = read_record(table, kind, item_offset(item), name, value, room);
     if (!err && (name->record.owner != item.key.major || name->record.position != item.key.minor))
-        return damaged(kind, item.value);
+        return damaged(kind, item_offset(item));
+    if (!err && entry)
+        object_remember(table, name->record.object, entry);
     return err;
 }
 
@@ -152,10 +156,28 @@ int name_batch(struct objtable *table, enum block_kind kind, uint64_t owner, uin
                       is_damaged);
 }
 
+/* Nearly every name is the first with its hash. A record that is freed is zeroed, so a sound one
+ * with the name is the one, however it was found. */
+static bool find_by_guess(struct objtable *table, enum block_kind kind, struct name *name)
+{
+    struct index_item item = name_item(name);
+    struct name found;
+    item.value = index_guess(table->heap, item.key);
+    if (!item.value || name_load(table, kind, item, &found, NULL, 0) ||
+        strcmp(found.text, name->text) != 0)
+        return false;
+    name->offset = found.offset;
+    name->record = found.record;
+    return true;
+}
+
 int name_find(struct objtable *table, enum block_kind kind, uint64_t owner, const char *text,
               struct name *name)
 {
     name_prepare(table, kind, owner, text, name);
+    if (find_by_guess(table, kind, name))
+        return 0;
+
     uint64_t *vacancy = &name->record.position;
     const uint64_t last = *vacancy + POSITION_COLLISIONS - 1;
     bool is_damaged = false;
@@ -212,7 +234,8 @@ static int write_record(struct edit *edit, enum block_kind kind, const struct na
     return err;
 }
 
-void name_store(struct edit *edit, enum block_kind kind, struct name *name, const void *value)
+/* `entry` is that of a link's object, or 0. */
+static void store(struct edit *edit, enum block_kind kind, struct name *name, const void *value, uint64_t entry)
 {
     struct change *change = &edit->change;
     struct index_item old = name_item(name);
@@ -222,9 +245,14 @@ void name_store(struct edit *edit, enum block_kind kind, struct name *name, cons
         !edit_check(edit, write_record(edit, kind, name, value)))
         return;
 
-    edit_check(edit, (old.value ? index_replace : index_insert)(change, old.key, name->offset));
+    edit_check(edit, (old.value ? index_replace : index_insert)(change, old.key, link_value(name->offset, entry)));
     if (old.value)
         edit_free(edit, kind, old.value);
+}
+
+void name_store(struct edit *edit, enum block_kind kind, struct name *name, const void *value)
+{
+    store(edit, kind, name, value, 0);
 }
 
 void name_retarget(struct edit *edit, struct name *name, const struct object *object)
@@ -234,12 +262,12 @@ void name_retarget(struct edit *edit, struct name *name, const struct object *ob
     if (name->offset && !edit->error)
         edit_check(edit, write_record(edit, KIND_NAME, name, NULL));
     else
-        name_store(edit, KIND_NAME, name, NULL);
+        store(edit, KIND_NAME, name, NULL, object->offset);
 }
 
 void name_drop(struct edit *edit, enum block_kind kind, struct index_item item)
 {
     if (!edit->error)
         edit_check(edit, index_remove(&edit->change, item.key));
-    edit_free(edit, kind, item.value);
+    edit_free(edit, kind, item_offset(item));
 }

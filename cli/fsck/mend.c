@@ -122,6 +122,16 @@ static void close_node(struct check *check, struct builder *builder, uint32_t le
     } while (builder->nodes[level].count == NODE_FILL);
 }
 
+static struct index_item with_hint(struct check *check, struct index_item item)
+{
+    if (key_is_link(item.key)) {
+        const struct name_record *record = image_at(check, item.value);
+        const struct object *object = object_find(check, record->object);
+        item.value = link_value(item.value, object ? object->entry : 0);
+    }
+    return item;
+}
+
 static void build_index(struct check *check)
 {
     struct builder builder = {0};
@@ -131,7 +141,7 @@ static void build_index(struct check *check)
     for (size_t i = 0; i < count && !check->error; i++) {
         if (leaf->count == NODE_FILL && check_progress(check, i, count))
             close_node(check, &builder, 0);
-        leaf->items[leaf->count++] = item_wanted(check, i);
+        leaf->items[leaf->count++] = with_hint(check, item_wanted(check, i));
     }
     for (uint32_t level = 0; level < builder.top; level++) {
         if (builder.nodes[level].count)

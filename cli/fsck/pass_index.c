@@ -48,6 +48,7 @@ static bool leaf_right(struct check *check, struct node *node)
         return false;
     for (uint32_t i = 0; i < leaf.count; i++) {
         struct index_item wanted = item_wanted(check, node->first + i);
+        leaf.items[i].value = item_offset(leaf.items[i]);
         if (memcmp(&leaf.items[i], &wanted, sizeof(wanted)) != 0)
             return false;
     }

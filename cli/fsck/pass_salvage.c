@@ -44,7 +44,7 @@ static void follow(struct check *check, const struct block *block, void *argumen
     } else if (block->kind == KIND_INDEX) {
         const struct index_node *node = image_at(check, block->offset);
         for (uint32_t i = 0; i < node->count; i++)
-            claim(check, argument, (struct claim){.offset = node->items[i].value});
+            claim(check, argument, (struct claim){.offset = item_offset(node->items[i])});
     }
 }
 

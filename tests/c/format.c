@@ -216,6 +216,11 @@ static void places_are_pinned(const char *path)
     CHECK(first_usable_block(0) == 136 && first_usable_block(1) == 1);
     CHECK(LOG_RECORDS_OFFSET == 8192 && LOG_LANE_SIZE == 131072 && LOG_SIZE == 4202496);
     CHECK(KEY_IDS == 0 && KEY_WINDOW == UINT64_C(1) << 60 && STRAY_FILES_MAX == 64);
+    CHECK(link_value(0x1000, 0x1040) == 0x0000040000001000 && link_value(0x1000, 0) == 0x1000);
+    CHECK(link_value(0x1040, 0x1000) == 0xFFFFFC000000107F);
+    CHECK(link_hint(0xFFFFFC000000107F) == 0x1000 && link_hint(0x1000) == 0);
+    CHECK(link_hint(link_value(64, UINT64_C(1) << 33)) == UINT64_C(1) << 33);
+    CHECK(link_value(64, (UINT64_C(1) << 33) + 64) == 64);
     CHECK(offsetof(struct index_key, major) == 0 && offsetof(struct index_key, minor) == 8);
 }
 

@@ -148,6 +148,35 @@ static void a_circle_in_the_index_is_damage(const char *path)
     CHECK_OK(nvh_close(heap));
 }
 
+/* Each item is given its neighbour's hint, then its neighbour's whole value, and then noise. */
+static void wrong_hints_and_values_lead_to_no_wrong_object(const char *path)
+{
+    nvh_heap *heap = populate(path);
+    struct blocks nodes = blocks_of(heap, KIND_INDEX);
+    int hints = 0;
+    for (int round = 0; round < 3; round++) {
+        for (size_t i = 0; i < nodes.count; i++) {
+            struct index_node *node = (struct index_node *)(heap->base + nodes.offsets[i]);
+            for (unsigned k = 0; k + 1 < node->count; k++) {
+                struct index_item *item = &node->items[k];
+                if (round) {
+                    item->value = item[1].value * (round == 1 ? 1 : UINT64_C(0x9E3779B97F4A7C15));
+                } else if (key_is_link(item->key) && key_is_link(item[1].key)) {
+                    hints += link_hint(item[1].value) != 0;
+                    item->value = link_value(item_offset(*item), link_hint(item[1].value));
+                }
+            }
+            if (!round)
+                index_node_seal(node, heap_seed(heap->heap), nodes.offsets[i]);
+        }
+        for (int i = 0; i < FILES; i++)
+            CHECK_EQ(describe(heap, numbered("d/", i)).id, ids[i]);
+        CHECK_EQ(count_hit(heap), 0);
+    }
+    CHECK(hints > FILES / 2);
+    CHECK_OK(nvh_close(heap));
+}
+
 static void a_damaged_header_costs_nothing_and_heals(const char *path)
 {
     nvh_heap *heap = populate(path);
@@ -337,6 +366,7 @@ static void circles_among_entries_hang_nothing(const char *path)
 
 static const struct test_case cases[] = {
     TEST_CASE(a_damaged_index_node_hides_nothing),
+    TEST_CASE(wrong_hints_and_values_lead_to_no_wrong_object),
     TEST_CASE(a_zeroed_page_costs_only_the_objects_on_it),
     TEST_CASE(a_circle_in_the_index_is_damage),
     TEST_CASE(a_damaged_header_costs_nothing_and_heals),
