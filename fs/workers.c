@@ -7,6 +7,7 @@
 #include "fs/workers.h"
 
 #include <linux/fuse.h>
+#include <poll.h>
 #include <stdlib.h>
 
 #include "fs/log.h"
@@ -14,7 +15,9 @@
 /* Each keeps a buffer of a megabyte. */
 #define MAX_WORKERS 12
 
-#define WATCH_NS 2000000L
+#define WATCH_NS 4000000L
+#define LINGER_NS 100000
+#define DOUBT_MAX 1023U
 
 /* For how many requests the mount stays crowded after a sign of that. */
 #define CROWDED_REQUESTS 64
@@ -23,6 +26,7 @@ struct worker {
     struct workers *workers;
     pthread_t thread;
     bool reading;
+    unsigned doubt, skips; /* belong to linger */
 };
 
 struct workers {
@@ -71,7 +75,7 @@ static void ensure_reader(struct workers *workers)
         log_problem("%s", error_message());
 }
 
-/* A sync takes long, and the kernel reads ahead with several requests at once. Those that it sends
+/* Another client is a sign, and so is a sync, which takes long. The requests that the kernel sends
  * on its own account have no client. */
 static bool shows_crowd(struct workers *workers, const struct fuse_in_header *header)
 {
@@ -111,6 +115,34 @@ static void end_request(struct workers *workers)
     workers->resting--;
 }
 
+static int64_t nanoseconds(void)
+{
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return now.tv_sec * INT64_C(1000000000) + now.tv_nsec;
+}
+
+/* A busy client's next request comes sooner than a thread can go to sleep and be woken, so this
+ * looks for it for a moment. That is in vain if the client is slow, or needs this very processor.
+ * Each time that it is, about twice as many requests pass before the next try. */
+static void linger(struct worker *worker)
+{
+    if (worker->skips) {
+        worker->skips--;
+        return;
+    }
+    struct pollfd device = {.fd = fuse_session_fd(worker->workers->session), .events = POLLIN};
+    if (poll(&device, 1, 0))
+        return;
+
+    int64_t end = nanoseconds() + LINGER_NS;
+    bool in_time = true;
+    for (int found = 0; !found && in_time; in_time = nanoseconds() < end)
+        found = poll(&device, 1, 0);
+    worker->doubt = in_time ? worker->doubt / 2 : (worker->doubt * 2 + 1) & DOUBT_MAX;
+    worker->skips = in_time ? 0 : worker->doubt / 4;
+}
+
 /* A read that an unmount overtakes gives ECONNABORTED too, but the next one does not. */
 static int receive(struct fuse_session *session, struct fuse_buf *buffer)
 {
@@ -135,12 +167,15 @@ static void *work(void *argument)
     pthread_mutex_lock(&workers->mutex);
     while (!workers->stopping) {
         worker->reading = true;
+        bool alone = workers->readers == 1 && !workers->crowded;
         pthread_mutex_unlock(&workers->mutex);
+        if (alone)
+            linger(worker);
         int length = receive(workers->session, &buffer);
         pthread_mutex_lock(&workers->mutex);
         worker->reading = false;
         if (length > 0) {
-            begin_request(workers, buffer.mem); /* it is in memory, as splicing is off */
+            begin_request(workers, buffer.mem); /* it is in memory, as requests are not spliced */
             pthread_mutex_unlock(&workers->mutex);
             fuse_session_process_buf(workers->session, &buffer);
             pthread_mutex_lock(&workers->mutex);
