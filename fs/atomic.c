@@ -2,10 +2,8 @@
  * writer's having gone first waits a little for that. */
 #include "fs/atomic.h"
 
-#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <unistd.h>
 
 #include "fs/coherence.h"
 #include "fs/keeper.h"
@@ -279,26 +277,16 @@ void atomic_commit(fuse_req_t request, uint64_t id, const struct handle *handle,
 
 /* ---- The attribute */
 
-static bool is_rsync(pid_t process)
+/* Copying tools set attributes through a descriptor, which may be direct. That is safe only if
+ * nothing can be stored through a mapping, for that would pass for atomic and not be. So it must be
+ * write-only, or else be the caller's own read-only one, opened O_NONBLOCK as a file is whose
+ * attributes are wanted whatever its type. */
+static bool only_copied_directly(const struct node *node, pid_t caller)
 {
-    char text[32];
-    snprintf(text, sizeof text, "/proc/%d/comm", process);
-    int fd = open(text, O_RDONLY | O_CLOEXEC);
-    if (fd < 0)
-        return false;
-    ssize_t length = read(fd, text, sizeof text);
-    close(fd);
-    return length == 6 && memcmp(text, "rsync\n", 6) == 0;
-}
-
-/* Copying tools set attributes on the descriptor that they write to. That is safe only if it will
- * never be mapped, for a direct mapping would pass for atomic and not be. One that cannot read
- * cannot be mapped. rsync's can, but only its name tells it from a program that is about to. */
-static bool only_written_directly(const struct node *node)
-{
-    bool only = node->backing_id;
+    bool only = !node->maybe_mapped;
     for (const struct handle *handle = node->handles; handle; handle = handle->next)
-        only &= handle->access == O_WRONLY || is_rsync(handle->opener);
+        only &= handle->access == O_WRONLY ||
+                (handle->access == O_RDONLY && handle->nonblocking && handle->opener == caller);
     return only;
 }
 
@@ -315,10 +303,11 @@ static unsigned count_writers(const struct node *node, struct handle **writer)
     return count;
 }
 
-static bool prevents_enabling(const struct node *node)
+static bool prevents_enabling(const struct node *node, pid_t caller)
 {
     struct handle *writer;
-    return node->backing_id ? !only_written_directly(node) : count_writers(node, &writer) > 1;
+    return node->backing_id ? !only_copied_directly(node, caller)
+                            : count_writers(node, &writer) > 1;
 }
 
 static int enable(struct server *server, const struct errand *errand)
@@ -329,10 +318,12 @@ static int enable(struct server *server, const struct errand *errand)
         return objtable_setxattr(server->table, node->id, ATOMIC_ATTRIBUTE, errand->value,
                                  errand->size, errand->flags);
 
-    for (unsigned left = REFUSAL_WAIT_MS * PAUSES_PER_MS; prevents_enabling(node) && left; left--)
+    pid_t caller = fuse_req_ctx(errand->request)->pid;
+    for (unsigned left = REFUSAL_WAIT_MS * PAUSES_PER_MS; prevents_enabling(node, caller) && left;
+         left--)
         node_pause(node);
     node_await_unpin(node);
-    if (prevents_enabling(node))
+    if (prevents_enabling(node, caller))
         return -EBUSY;
     int err = objtable_atomic_enable(server->table, node->id, errand->value, errand->size,
                                      errand->flags, node->backing_id);

@@ -213,7 +213,8 @@ static int serve(struct server *server, const struct daemon_plan *plan, const si
     }
     err = workers_stop(server);
 
-    /* An aborted connection ends the loop too, but leaves the mount, and writers midway. */
+    /* An aborted connection ends the loop too, with writers midway. It leaves the mount, unless
+     * that was detached. */
     atomic_stop(server, number == SIGNAL_LOOP_ENDED && !err &&
                             device_of(AT_FDCWD, server->point) != server->device);
     if (err && err != -ECONNABORTED)

@@ -50,6 +50,7 @@ enum { OUT_FLAGS = 3, OUT_FLAGS2 = 8, OUT_STACK_DEPTH = 9, OUT_WORDS = 10 };
 enum { OPEN_FLAGS = -2, OPEN_BACKING_ID = -1 };
 
 enum { OPCODE_INIT = 26, OPEN_PASSTHROUGH = 1 << 7 };
+enum { FLAG_ABORT_ERROR = 1 << 21 }; /* reading an aborted connection gives ECONNABORTED */
 enum { FLAG_KILLPRIV_V2 = 1 << 28, FLAG_EXTENDED = 1 << 30, FLAG2_PASSTHROUGH = 1 << 5 };
 
 /* One thread reads a request, handles it and writes its reply. */
@@ -65,7 +66,7 @@ static ssize_t read_request(int fd, void *buffer, size_t size, void *server)
     ssize_t length = read(fd, buffer, size);
     const uint32_t *words = buffer;
     if (length >= IN_WORDS * 4 && words[IN_OPCODE] == OPCODE_INIT) {
-        current.flags = words[IN_FLAGS] & (FLAG_KILLPRIV_V2 | FLAG_EXTENDED);
+        current.flags = words[IN_FLAGS] & (FLAG_ABORT_ERROR | FLAG_KILLPRIV_V2 | FLAG_EXTENDED);
         current.flags2 = current.flags & FLAG_EXTENDED ? words[IN_FLAGS2] & FLAG2_PASSTHROUGH : 0;
     }
     return length;

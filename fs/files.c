@@ -13,6 +13,7 @@
 #include "fs/keeper.h"
 #include "fs/protection.h"
 #include "fs/reply.h"
+#include "heap/backing.h"
 
 #define CLOSE_WAIT_MS 10
 
@@ -44,6 +45,13 @@ static int choose_service(struct server *server, struct node *node, int access,
 
     if (!node->handles && protection_needs_cache(server, node->id))
         return 0;
+
+    /* A mapping outlives its handle. One from before these handles keeps the file in use. */
+    if (node->handles)
+        node->maybe_mapped |= access == O_RDWR;
+    else
+        node->maybe_mapped = access != O_RDWR && info->flags & OBJECT_DIRECT && !node->closing &&
+                             heap_file_in_use(server->heap, info->file);
 
     int fd = objtable_expose(server->table, node->id, writable);
     if (node->handles)
@@ -135,8 +143,10 @@ static int open_object(fuse_req_t request, uint64_t id, struct fuse_file_info *f
         free(handle);
         return -ENOMEM;
     }
-    *handle = (struct handle){
-        .node = node, .access = file->flags & O_ACCMODE, .opener = fuse_req_ctx(request)->pid};
+    *handle = (struct handle){.node = node,
+                              .access = file->flags & O_ACCMODE,
+                              .opener = fuse_req_ctx(request)->pid,
+                              .nonblocking = file->flags & O_NONBLOCK};
 
     struct object_info info;
     pthread_rwlock_wrlock(&node->lock);

@@ -29,6 +29,7 @@ struct handle {
     unsigned losses_at_open;
     struct tally tally;
     pid_t opener;
+    bool nonblocking;
     atomic_bool mapped; /* pages of a mapping have been written back through it */
 };
 
@@ -41,11 +42,12 @@ struct node {
     /* Guards the rest. Plain reads and writes share it. Never wait for the kernel under it. */
     pthread_rwlock_t lock;
     struct handle *handles;
-    int backing_id; /* every handle is direct if this is not 0, and cached if it is */
-    bool shared;    /* the data can change behind the kernel's cache */
-    bool mappers;   /* it has been opened O_RDWR, which a mapping needs to dirty a page */
-    bool awaited;   /* an open has waited in vain for the others to close */
-    bool held;      /* pinned until the kernel forgets it */
+    int backing_id;    /* every handle is direct if this is not 0, and cached if it is */
+    bool shared;       /* the data can change behind the kernel's cache */
+    bool mappers;      /* it has been opened O_RDWR, which a mapping needs to dirty a page */
+    bool awaited;      /* an open has waited in vain for the others to close */
+    bool maybe_mapped; /* directly, through a descriptor that has been closed */
+    bool held;         /* pinned until the kernel forgets it */
     struct twins twins;
     struct update_group *unseen; /* whose stores the kernel's pages may lack */
 

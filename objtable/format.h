@@ -177,9 +177,9 @@ struct index_item {
     uint64_t value;
 };
 
-/* The value of a link's item has 28 bits to spare: those from 42 up, and then the lowest 6. They are
- * a hint, the signed count of lines from the name record to its object's entry, so that the two can
- * be fetched from memory at once. Any hint is safe, and 0 is none. */
+/* The value of a link's item has 28 bits to spare: those from 42 up, and then the lowest 6. They
+ * are a hint, the signed count of lines from the name record to its object's entry, so that the two
+ * can be fetched from memory at once. Any hint is safe, and 0 is none. */
 #define HINT_SHIFT 42
 #define HINT_BITS 28
 static_assert(HEAP_MAX_SIZE == UINT64_C(1) << HINT_SHIFT, "no offset reaches a hint");

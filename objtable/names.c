@@ -235,7 +235,8 @@ static int write_record(struct edit *edit, enum block_kind kind, const struct na
 }
 
 /* `entry` is that of a link's object, or 0. */
-static void store(struct edit *edit, enum block_kind kind, struct name *name, const void *value, uint64_t entry)
+static void store(struct edit *edit, enum block_kind kind, struct name *name, const void *value,
+                  uint64_t entry)
 {
     struct change *change = &edit->change;
     struct index_item old = name_item(name);
@@ -245,7 +246,8 @@ static void store(struct edit *edit, enum block_kind kind, struct name *name, co
         !edit_check(edit, write_record(edit, kind, name, value)))
         return;
 
-    edit_check(edit, (old.value ? index_replace : index_insert)(change, old.key, link_value(name->offset, entry)));
+    edit_check(edit, (old.value ? index_replace : index_insert)(change, old.key,
+                                                                link_value(name->offset, entry)));
     if (old.value)
         edit_free(edit, kind, old.value);
 }

@@ -5,6 +5,8 @@ import fcntl
 import mmap
 import os
 import random
+import shutil
+import signal
 import struct
 import sys
 import time
@@ -124,6 +126,47 @@ def test_writes_are_lost_whole_if_the_daemon_ends_first(mount, ending):
     wait_until(lambda: disk_usage(mount.heap / "objects") <= 4 * PAGE, "the space")
 
 
+def test_writes_are_lost_whole_if_the_connection_is_aborted_after_a_lazy_unmount(mount, tmp_path):
+    path, control = create(mount, PAGE), tmp_path / "control"
+    control.mkdir()
+    with open(path, "wb", buffering=0) as file:
+        file.write(b"x" * MIB)
+        connection = control / str(os.minor(os.fstat(file.fileno()).st_dev))
+        run("mount", "-t", "fusectl", "none", control)
+        try:
+            run("umount", "-l", mount.path)
+            (connection / "abort").write_text("1")
+        finally:
+            run("umount", control)
+        mount.daemon.wait(20)
+        mount.daemon = None
+    mount.start()
+    assert path.read_bytes() == bytes(PAGE)
+
+
+def test_writer_that_closed_is_committed_if_an_unmount_drops_its_release(mount):
+    """A read-only mapping holds the release back until the daemon has been stopped."""
+    path = create(mount, PAGE)
+    libc = ctypes.CDLL(None)
+    libc.mmap.restype = ctypes.c_void_p
+    page = ctypes.c_size_t(PAGE)
+    with open(path, "r+b", buffering=0) as file:
+        file.write(b"x" * PAGE)
+        address = libc.mmap(None, page, mmap.PROT_READ, mmap.MAP_SHARED, file.fileno(),
+                            ctypes.c_long(0))
+    mount.daemon.send_signal(signal.SIGSTOP)
+    try:
+        os.waitid(os.P_PID, mount.pid, os.WSTOPPED)
+        assert libc.munmap(ctypes.c_void_p(address), page) == 0
+        assert libc.umount(bytes(mount.path)) == 0
+    finally:
+        mount.daemon.send_signal(signal.SIGCONT)
+    assert mount.daemon.wait(20) == 0
+    mount.daemon = None
+    mount.start()
+    assert path.read_bytes() == b"x" * PAGE
+
+
 def test_there_is_one_writer_at_a_time(mount):
     path = create(mount, PAGE)
     with open(path, "r+b"):
@@ -182,6 +225,43 @@ def test_attribute_is_refused_while_a_direct_mapping_can_be_made_or_lives(mount)
     assert error_of(os.setxattr, mount, ATTRIBUTE, b"1") == errno.EISDIR
 
 
+def test_attribute_is_refused_to_direct_users_whatever_their_name_or_descriptor(mount, tmp_path):
+    """Each has a file of its own, so that their waits overlap."""
+    def look(path):
+        with open(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb") as file:
+            return error_of(os.setxattr, file.fileno(), ATTRIBUTE, b"1")
+
+    def named_rsync(path):
+        program = shutil.copy(sys.executable, tmp_path / "rsync")
+        script = f"import os; os.setxattr(os.open('{path}', os.O_RDWR), '{ATTRIBUTE}', b'1')"
+        assert "Errno 16" in run(program, "-c", script, status=1).stderr
+
+    def reader(path):
+        with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ):
+            assert error_of(os.setxattr, file.fileno(), ATTRIBUTE, b"1") == errno.EBUSY
+
+    def anothers_descriptor(path):
+        with open(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb"), ThreadPoolExecutor(1) as other:
+            assert other.submit(error_of, os.setxattr, path, ATTRIBUTE, b"1").result() == errno.EBUSY
+
+    libc, page = ctypes.CDLL(None), ctypes.c_size_t(PAGE)
+    libc.mmap.restype = ctypes.c_void_p
+    users = [named_rsync, reader, anothers_descriptor]
+    for name in [user.__name__ for user in users] + ["mapped"]:
+        nvheap("create", mount / name, PAGE)
+    with open(mount / "mapped", "r+b") as file:
+        address = libc.mmap(None, page, mmap.PROT_WRITE, mmap.MAP_SHARED, file.fileno(),
+                            ctypes.c_long(0))
+    try:
+        time.sleep(0.1)  # for the release
+        with ThreadPoolExecutor(4) as pool:
+            mapped = pool.submit(look, mount / "mapped")
+            list(pool.map(lambda user: user(mount / user.__name__), users))
+        assert mapped.result() == errno.EBUSY
+    finally:
+        libc.munmap(ctypes.c_void_p(address), page)
+
+
 def test_attribute_commits_what_a_cached_mapping_holds(make_mount):
     path = make_mount(direct=False) / "object"
     with open(path, "w+b") as file:
@@ -207,6 +287,7 @@ TOOLS = {
     "mv": 'cp -a "$0/object" "$2/" && mv "$2/object" "$1/"',
     "rsync": 'rsync -aX "$0/object" "$1/"',
     "rsync in place": 'rsync -aX --inplace "$0/object" "$1/"',
+    "rsync renamed": 'cp "$(command -v rsync)" "$2/copier" && "$2/copier" -aX "$0/object" "$1/"',
     "cp sparse": 'cp -a --sparse=always "$0/object" "$1/"',
     "tar": 'tar -C "$0" --xattrs -c object | tar -C "$1" --xattrs -x',
 }
