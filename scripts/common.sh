@@ -4,9 +4,9 @@
 BUILD_PACKAGES=(gcc libc6-dev cmake ninja-build pkgconf fuse3 libfuse3-dev libpmem-dev libxxhash-dev)
 PACKAGING_PACKAGES=(dpkg-dev)
 BENCH_PACKAGES=(python3 g++ gnuplot-nox libboost-dev
-    libpmemobj-dev liblmdb-dev libdb-dev strace e2fsprogs mount)
+    libpmemobj-dev liblmdb-dev libdb-dev bindfs fio strace e2fsprogs mount)
 TEST_PACKAGES=(xfsprogs g++ make python3-pytest python3-pytest-timeout python3-pytest-xdist
-    python3-hypothesis python3-numpy attr rsync fio stress-ng clang libclang-rt-dev xz-utils time
+    python3-hypothesis python3-numpy attr rsync stress-ng clang libclang-rt-dev xz-utils time
     python3-dev python3-pip python3-setuptools python3-wheel python3-venv
     git sqlite3 python3-lmdb memcached
     mandoc "${PACKAGING_PACKAGES[@]}" "${BENCH_PACKAGES[@]}")

@@ -7,7 +7,7 @@ from plots import Plot
 
 NAMES = [
     "links", "transactions", "workers", "process", "recovery", "scale",
-    "mappings", "files", "footprint",
+    "mappings", "trees", "files", "footprint",
     "containers", "pointers", "atomic", "counters", "protection", "malloc",
     "wear", "nvm_malloc", "nv_heaps", "mnemosyne",
 ]
