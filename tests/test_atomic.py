@@ -242,7 +242,8 @@ def test_attribute_is_refused_to_direct_users_whatever_their_name_or_descriptor(
 
     def anothers_descriptor(path):
         with open(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb"), ThreadPoolExecutor(1) as other:
-            assert other.submit(error_of, os.setxattr, path, ATTRIBUTE, b"1").result() == errno.EBUSY
+            refusal = other.submit(error_of, os.setxattr, path, ATTRIBUTE, b"1")
+            assert refusal.result() == errno.EBUSY
 
     libc, page = ctypes.CDLL(None), ctypes.c_size_t(PAGE)
     libc.mmap.restype = ctypes.c_void_p

@@ -1,5 +1,4 @@
-"""Large files in the mount: direct ones beside the disk's own files, and cached ones beside bindfs.
-"""
+"""Large files in the mount: direct ones beside native files, and cached ones beside bindfs."""
 import functools
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -11,17 +10,17 @@ from harness import Phases, Row, Setting, mounted, run, scratch, timed
 NATIVE, DIRECT, CACHED = "native file", "nvheap, direct", "nvheap, cached"
 FIRST_WRITES, OTHERS = 1.3, 1.15
 
-# fio's jobs, in their order. Each but the first of a list finds the file in the page cache.
+# fio's jobs, in their order. The first of a list makes the file, and leaves it in the page cache.
 Jobs = Mapping[str, str]
 DIRECT_JOBS = {
     "first write": "rw=write bs=1m",
     "sequential write": "rw=write bs=1m loops=4",
     "sequential read": "rw=read bs=1m loops=8",
-    "random write": "rw=randwrite bs=4k",
-    "random read": "rw=randread bs=4k loops=2",
+    "random write": "rw=randwrite bs=4k io_size=20%",
+    "random read": "rw=randread bs=4k",
     "mapped sequential write": "ioengine=mmap rw=write bs=1m",
     "mapped sequential read": "ioengine=mmap rw=read bs=1m loops=2",
-    "mapped random write": "ioengine=mmap rw=randwrite bs=4k",
+    "mapped random write": "ioengine=mmap rw=randwrite bs=4k io_size=50%",
     "mapped random read": "ioengine=mmap rw=randread bs=4k",
 }
 # The mount's pages are dropped before each pass, so that the daemon serves every byte.
@@ -87,7 +86,8 @@ def at_each(places: Mapping[str, Path], trial: Callable[[Path], Phases]
 def direct(setting: Setting, places: Mapping[str, Path], size: int) -> Iterator[Row]:
     yield from compare(setting, at_each(places, lambda place: touch(setting, place, size, False)),
                        "direct: map and {}", {"write": FIRST_WRITES, "read": OTHERS})
-    yield from compare(setting, at_each(places, lambda place: fio(setting, place, size, DIRECT_JOBS)),
+    yield from compare(setting,
+                       at_each(places, lambda place: fio(setting, place, size, DIRECT_JOBS)),
                        "direct: fio, {}",
                        {**dict.fromkeys(DIRECT_JOBS, OTHERS), "first write": FIRST_WRITES})
 
@@ -95,7 +95,8 @@ def direct(setting: Setting, places: Mapping[str, Path], size: int) -> Iterator[
 def cached(setting: Setting, places: Mapping[str, Path], size: int) -> Iterator[Row]:
     yield from compare(setting, at_each(places, lambda place: touch(setting, place, size, True)),
                        "cached: map and {}", {"read": 1})
-    yield from compare(setting, at_each(places, lambda place: fio(setting, place, size, CACHED_JOBS)),
+    yield from compare(setting,
+                       at_each(places, lambda place: fio(setting, place, size, CACHED_JOBS)),
                        "cached: fio, {}", dict.fromkeys(CACHED_JOBS, 1))
 
 
@@ -107,7 +108,7 @@ def by_bytes(setting: Setting, place: Path, sizes: Sequence[int]) -> Iterator[Ro
 
 
 def measure(setting: Setting) -> Iterator[Row]:
-    size = setting.pick(256, 2)
+    size = setting.pick(128, 2)
     with (scratch(setting.disk) as native,
           mirrored(native / "mirror") as mirror,
           mounted(setting, native / "first.heap") as first,
@@ -115,4 +116,4 @@ def measure(setting: Setting) -> Iterator[Row]:
         if first.mapping == "direct":  # it takes a privilege
             yield from direct(setting, {NATIVE: native, DIRECT: first.path}, size)
         yield from cached(setting, {"bindfs": mirror, CACHED: second.path}, size)
-        yield from by_bytes(setting, second.path, setting.pick((50, 500), (1, 10)))
+        yield from by_bytes(setting, second.path, setting.pick((32, 320), (1, 10)))
