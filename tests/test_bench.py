@@ -58,6 +58,8 @@ def check_wear(rows):
 
 
 def check_mount(rows):
+    assert rows["direct: fio, random read", "nvheap, direct"]["median"] > 0
+    assert rows["busy daemon: allocated memory", "200 files"]["median"] <= 32
     assert 0 < rows["copy in 500 small files: syncs, mount to umount", "nvheap"]["median"] <= 50
     assert rows["empty heap, mounted: disk", "nvheap"]["median"] <= 16
     assert rows["idle daemon, empty heap: private memory", "nvheap"]["median"] <= 32

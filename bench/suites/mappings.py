@@ -69,7 +69,7 @@ def touch(setting: Setting, directory: Path, mebibytes: int, cold: bool) -> Phas
 
 
 def compare(setting: Setting, contenders: Mapping[str, Callable[[], Phases]], work: str,
-            targets: Mapping[str, float]) -> Iterator[Row]:
+            targets: Mapping[str, float | None]) -> Iterator[Row]:
     """The first contender is the baseline. `work` has a place for each phase in `targets`."""
     samples = setting.interleave(contenders)
     for phase, target in targets.items():
@@ -94,7 +94,7 @@ def direct(setting: Setting, places: Mapping[str, Path], size: int) -> Iterator[
 
 def cached(setting: Setting, places: Mapping[str, Path], size: int) -> Iterator[Row]:
     yield from compare(setting, at_each(places, lambda place: touch(setting, place, size, True)),
-                       "cached: map and {}", {"read": 1})
+                       "cached: map and {}", {"write": None, "read": 1})
     yield from compare(setting,
                        at_each(places, lambda place: fio(setting, place, size, CACHED_JOBS)),
                        "cached: fio, {}", dict.fromkeys(CACHED_JOBS, 1))
