@@ -281,7 +281,7 @@ def home(machine):
 
 @pytest.mark.parametrize("mount, umount", [
     ("nvheap mount data.heap mnt", "nvheap umount mnt"),
-    ("nvheap mount data.heap mnt", "fusermount3 -u mnt"),
+    ("mount.nvheap data.heap mnt", "fusermount3 -u mnt"),
     ("mount $PWD/mnt", "umount $PWD/mnt")])
 def test_user_mounts_and_unmounts_and_nobody_else_gets_in(home, heap_path, point, mount, umount):
     home.write("/etc/fstab", f"{heap_path} {point} nvheap user,noauto 0 0\n")
