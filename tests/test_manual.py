@@ -54,7 +54,7 @@ def words_in(text):
 def test_manual_has_every_command_with_its_flags(pages, commands):
     page = pages["nvheap.1"]
     entries = dict(re.findall(r"(?m)^ {7}nvheap (\w+)(.*\n(?: {8,}.*\n|\n(?= {8}))+)", page))
-    assert entries.keys() >= commands.keys()
+    assert entries.keys() == commands.keys()
     for name, flags in commands.items():
         assert flags - {"-h", "--help"} <= flags_in(entries[name]), name
     assert flags_in(nvheap("--help").stdout) <= flags_in(page)
