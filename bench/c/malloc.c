@@ -1,7 +1,10 @@
 /* Frees a random one of 10,000 blocks, and allocates and fills another of 16 to 512 bytes in its
- * place, COUNT times. It uses whichever malloc it is given, and ignores PATH. */
+ * place, COUNT times. It uses whichever malloc it is given, and ignores PATH. It reports
+ * processor time, the kernel's included. */
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <time.h>
 
 #include "bench/c/bench.h"
 
@@ -27,8 +30,8 @@ int main(int argc, char **argv)
     static unsigned char *blocks[BLOCKS];
     uint64_t count = bench_count(argc, argv);
     replace(blocks, count / 2); /* until freed blocks have begun to come back */
-    phase_begin("replace");
+    clock_t start = clock();
     replace(blocks, count);
-    phase_end(count);
+    printf("replace %f\n", (double)(clock() - start) * 1e9 / CLOCKS_PER_SEC / (double)count);
     return 0;
 }

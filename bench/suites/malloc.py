@@ -12,4 +12,4 @@ def measure(setting: Setting) -> Iterator[Row]:
     samples = setting.interleave({"glibc": once,
                                   "libnvheap-malloc.so": functools.partial(once, env=preload)})
     for name, values in samples["replace"].items():
-        yield Row("free, malloc and fill 16 to 512 B, tmpfs", name, values, "ns")
+        yield Row("free, malloc and fill 16 to 512 B: processor time", name, values, "ns")
