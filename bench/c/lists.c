@@ -34,6 +34,7 @@ static void append(unsigned worker, uint64_t number)
         root->next = root->previous = nvm_rel(root);
         nvm_activate_id(id);
     }
+    REQUIRE(root);
     struct element *last = nvm_abs(root->previous), *element = nvm_reserve(sizeof *element);
     REQUIRE(element);
     *element = (struct element){last->next, root->previous, number % count};

@@ -1,6 +1,7 @@
 /* COUNT operations of the mix, with RATIO allocations to a free. It reports fragmentation in
  * percent, and the soonest that a freed line was handed out again. With PAUSE_MS it stops for so
- * long half way, so that a short run too sees reuse. */
+ * long half way, so that a short run too sees reuse. Blocks are not written: a table of lines
+ * shows that none overlap. */
 #include <math.h>
 #include <sys/mman.h>
 #include <unistd.h>
@@ -8,12 +9,13 @@
 #include "bench/c/mix.h"
 
 #define LINE 64
+#define IN_USE UINT32_MAX
 #define REACH (UINT64_C(1) << 36) /* of any block from the first, either way */
 
 static uint64_t count, done;
 static uintptr_t origin, lowest = UINTPTR_MAX, highest;
 static uint64_t live_bytes, peak_bytes, reused;
-static uint32_t *freed_at; /* for each line, in microseconds from the start; 0 if it is not free */
+static uint32_t *freed_at; /* for each line: 0 if never used, IN_USE, or microseconds from start */
 static double start, soonest = INFINITY;
 
 static uint32_t microseconds(void)
@@ -27,6 +29,13 @@ static uint64_t line_of(uintptr_t address)
     return (address - origin) / LINE;
 }
 
+/* Only whole lines, since malloc's blocks share their first and last. */
+static void mark(uintptr_t block, size_t size, uint32_t state)
+{
+    for (uint64_t line = line_of(block + LINE - 1); line < line_of(block + size); line++)
+        freed_at[line] = state;
+}
+
 static void step(void)
 {
     if (++done == count / 2)
@@ -35,7 +44,7 @@ static void step(void)
 
 static void allocate(uint64_t link, size_t size)
 {
-    store_allocate(link, size, sizeof link, link);
+    store_allocate(link, size, 0, 0);
     uint32_t now = microseconds();
     uintptr_t block = (uintptr_t)store_block(link);
     if (!origin)
@@ -45,25 +54,24 @@ static void allocate(uint64_t link, size_t size)
     live_bytes += size;
     peak_bytes = live_bytes > peak_bytes ? live_bytes : peak_bytes;
     for (uint64_t line = line_of(block); line <= line_of(block + size - 1); line++) {
-        if (!freed_at[line])
-            continue;
-        soonest = fmin(soonest, now - freed_at[line]);
+        REQUIRE(freed_at[line] != IN_USE);
+        if (freed_at[line]) {
+            soonest = fmin(soonest, now - freed_at[line]);
+            reused++;
+        }
         freed_at[line] = 0;
-        reused++;
     }
+    mark(block, size, IN_USE);
     step();
 }
 
 static void release(uint64_t link, size_t size)
 {
-    stamp_check(store_block(link), sizeof link, link);
     uintptr_t block = (uintptr_t)store_block(link);
     uint32_t now = microseconds();
     store_free(link);
     live_bytes -= size;
-    /* Only whole lines, since malloc's blocks share their first and last. */
-    for (uint64_t line = line_of(block + LINE - 1); line < line_of(block + size); line++)
-        freed_at[line] = now;
+    mark(block, size, now);
     step();
 }
 

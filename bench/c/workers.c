@@ -250,8 +250,9 @@ void phase_run(const char *name, uint64_t count, bench_operation *operation)
     } else if (workers > 1) {
         run_together(name, workers);
     } else {
+        _Atomic uint64_t done = 0;
         phase_begin(name);
-        operate(0, &(_Atomic uint64_t){0});
+        operate(0, &done);
         phase_end(count);
     }
     if (job.latencies) {

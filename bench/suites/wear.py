@@ -70,7 +70,8 @@ def fragmentation(setting: Setting) -> Iterator[Row]:
 
         ours = space(setting, "nvheap", ratio)
         yield row("glibc", space(setting, "glibc", ratio), paper=malloc)
-        yield row("libpmemobj", space(setting, "libpmemobj", ratio))
+        if ratio == 1:  # at the others it must write a gigabyte, which takes long
+            yield row("libpmemobj", space(setting, "libpmemobj", ratio))
         yield row("nvheap, no wear delay", ours.given(NVHEAP_WEAR_DELAY_MS=0), target, nvmalloc)
         yield row("nvheap, with resting space", ours)
 

@@ -90,7 +90,7 @@ void workload_check(uint64_t operations)
 
     uint32_t *distances = scratch(elements, sizeof *distances);
     for (uint64_t i = 0; i < CHECKED_SOURCES; i++) {
-        uint32_t from = bench_random(i) % elements;
+        uint32_t from = (bench_random(i) >> 32) * elements >> 32;
         model_distances(from, distances);
         for (uint32_t to = 0; to < elements; to++)
             if (to % (elements / CHECKED_TARGETS) == i || distances[to] / 2 == DEGREES / 2)
