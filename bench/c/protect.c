@@ -13,7 +13,7 @@
 #define FANOUT 31
 
 /* The slower ways are timed on the last operations only, at one in so many of them. */
-#define SLOW_SHARE 50
+#define SLOW_SHARE 200
 
 struct node {
     uint64_t count, is_leaf;

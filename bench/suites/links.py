@@ -23,7 +23,7 @@ def on_disk(setting: Setting, program: str, works: Mapping[str, str]) -> Iterato
 
 
 def on_pmem(setting: Setting, program: str, works: Mapping[str, str]) -> Iterator[Row]:
-    count = setting.pick(300_000, 1000)
+    count = setting.pick(200_000, 1000)
     comparison = Comparison(setting, {
         PMEMOBJ: Trial(f"{program}_pmemobj", setting.memory, count, PMEM),
         OURS: Trial(f"{program}_nvheap", setting.memory, count, PMEM),

@@ -11,7 +11,7 @@ SIZES = {"64 B": 64, "10 B to 4 KiB": 0}
 
 def of_size(setting: Setting, label: str, size: int) -> Iterator[Row]:
     def trial(store: str) -> Trial:
-        return Trial(f"churn_{store}", setting.memory, setting.pick(500_000, 2000),
+        return Trial(f"churn_{store}", setting.memory, setting.pick(300_000, 2000),
                      {**PROCESS, "SIZE": size, "LIVE": setting.pick(10_000, 500)})
 
     boosts = {BOOST: trial("boost")}

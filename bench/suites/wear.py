@@ -1,5 +1,5 @@
 """NVMalloc's experiments: writes to each line, the wear delay, and fragmentation. These are counts,
-which the machine's load hardly moves, so each is taken once."""
+and some take long, so each is taken once."""
 import itertools
 import math
 from collections.abc import Iterator
