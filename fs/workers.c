@@ -139,7 +139,7 @@ static void linger(struct worker *worker)
     bool in_time = true;
     for (int found = 0; !found && in_time; in_time = nanoseconds() < end)
         found = poll(&device, 1, 0);
-    worker->doubt = in_time ? worker->doubt / 2 : (worker->doubt * 2 + 1) & DOUBT_MAX;
+    worker->doubt = in_time ? worker->doubt * 7 / 8 : (worker->doubt * 2 + 1) & DOUBT_MAX;
     worker->skips = in_time ? 0 : worker->doubt / 4;
 }
 
@@ -179,6 +179,8 @@ static void *work(void *argument)
             pthread_mutex_unlock(&workers->mutex);
             fuse_session_process_buf(workers->session, &buffer);
             pthread_mutex_lock(&workers->mutex);
+            if (fuse_session_exited(workers->session)) /* as when libfuse refuses the kernel */
+                end_serving(workers, 0);
             end_request(workers);
         } else if (length != -EINTR) {
             end_serving(workers, length);

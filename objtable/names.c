@@ -161,7 +161,7 @@ int name_batch(struct objtable *table, enum block_kind kind, uint64_t owner, uin
 static bool find_by_guess(struct objtable *table, enum block_kind kind, struct name *name)
 {
     struct index_item item = name_item(name);
-    struct name found;
+    struct name found = {0};
     item.value = index_guess(table->heap, item.key);
     if (!item.value || name_load(table, kind, item, &found, NULL, 0) ||
         strcmp(found.text, name->text) != 0)

@@ -336,6 +336,8 @@ def test_acl_that_is_only_a_mode_sets_the_mode_at_once(make_mount):
     assert path.stat().st_mode & 0o7777 == 0o4600
     os.setxattr(path, ACL, acl_of(0o754))
     assert path.stat().st_mode & 0o7777 == 0o4754
+    os.setxattr(path, ACL, acl_of(0o600))
+    assert not os.access(path, os.X_OK)  # unlike stat, this trusts the kernel's copy of the mode
     assert os.listxattr(path) == []
     for mode, owner in (0o2600, 0), (0o600, 1000):
         os.chown(path, owner, 0)
