@@ -83,6 +83,7 @@ def test_written_chunks_that_hold_nothing_are_reclaimable(library):
     assert 3 * MIB <= nvheap_json("info", library.path)["reclaimable_bytes"] <= CHUNK
 
 
+@pytest.mark.unsanitized
 def test_info_shows_removed_files_in_use_the_log_and_who_is_attached(in_memory):
     with Load(in_memory, way="direct", workers=1) as load:
         with opened(load.mount / "removed") as fd:
@@ -157,6 +158,7 @@ def test_damage_shows_in_info_and_map(in_memory):
     assert "!" in "".join(grid(in_memory / "block-map"))
 
 
+@pytest.mark.unsanitized
 def test_no_damage_crashes_info_map_or_export(in_memory):
     """Each round adds to the damage of the one before."""
     heap, chance = in_memory / "heap", random.Random(3)

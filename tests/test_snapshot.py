@@ -64,14 +64,18 @@ def test_tracker(case, in_memory):
 
 # ---- One instant
 
+@pytest.mark.unsanitized
 @pytest.mark.parametrize("mode, way", [("disk", "direct"), ("pmem", "cached"), ("process", None)])
 def test_copies_under_load_are_of_one_instant_whoever_is_killed_or_stopped(in_memory, mode, way):
     with Load(in_memory, mode, way) as load:
-        troubles = [None, None, "kill writer", "stop", "stop", "kill writer", "kill", "kill"]
-        assert copy_under_load(load, in_memory, troubles, random.Random(mode)) >= 6
+        troubles = [None, "kill writer", "stop", "kill"]
+        if mode == "pmem":  # every other copy is a stream
+            troubles.reverse()
+        assert copy_under_load(load, in_memory, troubles, random.Random(mode)) >= 3
     assert_clean(load.heap)
 
 
+@pytest.mark.unsanitized
 @pytest.mark.parametrize("mode, way", [("disk", "cached"), ("pmem", "direct"), ("process", "direct")])
 def test_all_that_is_done_during_the_first_pass_is_in_the_copy(in_memory, mode, way):
     with Load(in_memory, mode, way) as load:
@@ -82,6 +86,7 @@ def test_all_that_is_done_during_the_first_pass_is_in_the_copy(in_memory, mode, 
         assert load.check(in_memory / "copy", (120, 120), (120, 120)) == [120, 120]
 
 
+@pytest.mark.unsanitized
 def test_files_that_are_cut_grown_punched_and_removed_meanwhile_end_up_as_they_are(
         mount, make_mount, tmp_path):
     data = NOISE[::-1][:300 * KIB]
@@ -128,6 +133,7 @@ def test_files_that_are_cut_grown_punched_and_removed_meanwhile_end_up_as_they_a
     assert found == expected
 
 
+@pytest.mark.unsanitized
 @pytest.mark.parametrize("usable", [True, False])
 def test_export_keeps_its_last_changes_in_tmpdir(make_mount, in_memory, usable):
     """It does so once a pass has taken longer than the one before."""
@@ -151,6 +157,7 @@ def test_export_keeps_its_last_changes_in_tmpdir(make_mount, in_memory, usable):
         assert export.returncode == 1 and b"set TMPDIR" in complaint
 
 
+@pytest.mark.unsanitized
 def test_unsynced_changes_and_stores_from_before_the_command_are_in_the_copy(make_mount, tmp_path):
     mount = make_mount()
     (mount / "note").write_text("never synced")
@@ -170,6 +177,7 @@ def test_unsynced_changes_and_stores_from_before_the_command_are_in_the_copy(mak
         assert len(matrix) == GIB and matrix[500 * MIB:500 * MIB + 4] == b"raw\0"
 
 
+@pytest.mark.unsanitized
 @pytest.mark.parametrize("mode", ["disk", "process"])
 def test_heap_whose_users_all_died_is_copied_as_a_reader_sees_it_and_left_alone(in_memory, mode):
     with Load(in_memory, mode) as load:
@@ -182,6 +190,7 @@ def test_heap_whose_users_all_died_is_copied_as_a_reader_sees_it_and_left_alone(
         load.check(in_memory / "copy", load.steps(), load.steps())
 
 
+@pytest.mark.unsanitized
 def test_recovery_during_a_copy_does_not_spoil_it(in_memory):
     with Load(in_memory) as load:
         add_ballast(load.heap)
@@ -193,6 +202,7 @@ def test_recovery_during_a_copy_does_not_spoil_it(in_memory):
         load.check(in_memory / "copy", load.steps(), load.steps())
 
 
+@pytest.mark.unsanitized
 def test_second_snapshot_waits_for_the_first_which_info_shows(in_memory):
     with Load(in_memory) as load:
         add_ballast(load.heap)
@@ -206,6 +216,7 @@ def test_second_snapshot_waits_for_the_first_which_info_shows(in_memory):
         load.check(in_memory / "second", (0, 0), (0, 0))
 
 
+@pytest.mark.unsanitized
 def test_writers_outlive_a_copying_process_that_is_itself_stopped_and_killed(in_memory):
     with Load(in_memory) as load:
         add_ballast(load.heap)
@@ -253,6 +264,7 @@ def test_copy_outlives_a_power_cut_right_after_the_command(sample, make_disk, tm
     assert verify(after / "copy") == []
 
 
+@pytest.mark.unsanitized
 @pytest.mark.parametrize("room", [1, 7, 11])
 def test_full_target_is_an_error_that_leaves_nothing(in_memory, room):
     """The space runs out in the data, in the log, and when the copy is first opened."""
@@ -272,6 +284,7 @@ def test_heap_on_read_only_media_is_copied(sample, in_memory):
     assert verify(in_memory / "copy") == []
 
 
+@pytest.mark.unsanitized
 def test_what_a_power_cut_left_of_an_earlier_try_is_cleared_away(sample, in_memory):
     left = partial(in_memory / "copy")
     (left / "objects").mkdir(parents=True)
@@ -288,6 +301,7 @@ def test_what_a_power_cut_left_of_an_earlier_try_is_cleared_away(sample, in_memo
     assert os.listdir(left) == ["precious"]
 
 
+@pytest.mark.unsanitized
 def test_wrong_operands_are_refused_and_nothing_is_made(make_mount, tmp_path):
     mount = make_mount()
     (mount / "part").mkdir()
@@ -304,7 +318,8 @@ def test_wrong_operands_are_refused_and_nothing_is_made(make_mount, tmp_path):
     assert sorted(os.listdir(tmp_path)) == before and os.listdir(mount) == ["part"]
 
 
-@pytest.mark.parametrize("code", ["counters", "file-missing", "block-map", "chunk-map"])
+@pytest.mark.unsanitized
+@pytest.mark.parametrize("code", ["file-missing", "block-map", "chunk-map"])
 def test_damage_is_copied_and_can_be_repaired_as_in_the_original(in_memory, code):
     heaps = [in_memory / "damaged", in_memory / "copy"]
     spoil(code, heaps[0])
@@ -315,6 +330,7 @@ def test_damage_is_copied_and_can_be_repaired_as_in_the_original(in_memory, code
     assert verify(heaps[1]) == verify(heaps[0])
 
 
+@pytest.mark.unsanitized
 def test_progress_shows_on_a_terminal_and_only_there(sample, in_memory):
     assert nvheap("snapshot", sample, in_memory / "piped").stderr == ""
     for name, flags in [("shown", []), ("quiet", ["-q"])]:

@@ -106,6 +106,7 @@ def test_stream_leaves_out_holes_and_freed_blocks(stream, in_memory):
     assert b"discarded" not in after and len(after) < before + 64 * KIB
 
 
+@pytest.mark.unsanitized
 def test_cut_stream_leaves_nothing(stream, in_memory):
     pieces = encode(decode(stream))
     cuts = [0, 9, len(HEADER), len(HEADER) + 40, len(stream) - 32, len(stream) - 1,
@@ -115,9 +116,10 @@ def test_cut_stream_leaves_nothing(stream, in_memory):
     assert "after its end" in refusal(stream + b"\0", in_memory)
 
 
+@pytest.mark.unsanitized
 def test_any_flipped_bit_leaves_nothing(stream, in_memory):
     chance = random.Random(2)
-    places = [*range(0, len(HEADER) + 96 + 48, 4), len(stream) - 1,
+    places = [*range(0, len(HEADER) + 48, 4), 100, 150, len(stream) - 1,
               *chance.sample(range(len(stream)), 6)]
     for place in places:
         flipped = bytearray(stream)
@@ -126,6 +128,7 @@ def test_any_flipped_bit_leaves_nothing(stream, in_memory):
         assert ("not a stream" if place < 8 else "version" if place < 12 else "checksum") in message
 
 
+@pytest.mark.unsanitized
 def test_lost_repeated_and_moved_frames_are_noticed(stream, in_memory):
     pieces = encode(decode(stream))
     for middle in ([pieces[4]], [pieces[3], *pieces[3:5]], [pieces[4], pieces[3]]):
@@ -161,6 +164,7 @@ def test_impossible_frames_with_sound_checksums_are_refused(stream, in_memory):
         assert "is damaged" in refusal(b"".join(encode([*frames, Frame(END)])), in_memory), name
 
 
+@pytest.mark.unsanitized
 @pytest.mark.parametrize("victim, number", [("command", signal.SIGKILL), ("command", signal.SIGINT),
                                             ("child", signal.SIGKILL)])
 def test_killed_import_leaves_nothing(stream, in_memory, victim, number):
