@@ -213,6 +213,7 @@ void object_describe(struct objtable *table, const struct object *object, struct
 
 void object_touch(const struct edit *edit, struct object *object, enum touch touch)
 {
+    live_track(edit->table, &object->entry); /* a new name may be how a program publishes it */
     object->entry.ctime = edit->now.tv_sec;
     object->entry.ctime_ns = (uint32_t)edit->now.tv_nsec;
     if (touch == TOUCH_MODIFIED) {
@@ -233,7 +234,8 @@ void object_store(struct edit *edit, struct object *object)
     if (edit->error || !edit_check(edit, object->offset ? 0 : lost(object->entry.id)))
         return;
 
-    live_track(edit->table, &object->entry);
+    if (object->entry.flags & OBJECT_LIVE)
+        heap_track_file(edit->table->heap, object->entry.file, false);
     struct object_header header;
     object_header_from_entry(&header, &object->entry, edit->table->seed);
     object_entry_seal(&object->entry, edit->table->seed, object->offset);

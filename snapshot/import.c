@@ -51,7 +51,7 @@ static int receive_exactly(struct importer *importer, void *buffer, size_t lengt
 
 static int receive_header(struct importer *importer)
 {
-    struct stream_header header;
+    struct stream_header header = {0};
     int err = receive_exactly(importer, &header, sizeof header);
     if (err)
         return err;
@@ -86,7 +86,7 @@ static int receive_frame(struct importer *importer, struct stream_frame *frame)
 static int receive_frames(struct importer *importer)
 {
     struct sink *sink = &importer->replica.sink;
-    struct stream_frame frame;
+    struct stream_frame frame = {0};
     int err = receive_header(importer);
     while (!err && !(err = receive_frame(importer, &frame)) && frame.type != FRAME_END)
         err = sink->put(sink, frame, importer->bytes);

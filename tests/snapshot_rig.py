@@ -168,8 +168,8 @@ def main():
             break
         print(mode, way, flush=True)
         troubles = chance.choices([None, "kill writer", "kill", "stop"], [3, 3, 1, 1], k=20)
-        with fresh_directory(arguments.directory) as directory, Load(directory, mode, way, 3) as load:
-            made += copy_under_load(load, directory, troubles, chance)
+        with fresh_directory(arguments.directory) as place, Load(place, mode, way, 3) as load:
+            made += copy_under_load(load, place, troubles, chance)
         tried += len(troubles)
     print(f"{made} sound copies of heaps under load, and {tried - made} killed with nothing left")
 

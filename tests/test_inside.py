@@ -147,7 +147,8 @@ def test_map_of_a_large_heap_fits_a_screen_and_its_svg_is_well_formed(library, i
     boxes = list(image.iter(f"{SVG}rect"))
     assert 251 < len(boxes) < 300
     for side, start in [("width", "x"), ("height", "y")]:
-        assert all(int(box.get(start)) + int(box.get(side)) <= int(image.get(side)) for box in boxes)
+        extent = max(int(box.get(start)) + int(box.get(side)) for box in boxes)
+        assert extent == int(image.get(side))
 
 
 def test_damage_shows_in_info_and_map(in_memory):
@@ -169,8 +170,8 @@ def test_no_damage_crashes_info_map_or_export(in_memory):
     for round in range(6):
         for _ in range(60):
             overwrite(heap / "chunks", chance.randrange(2, 400) * 4096, chance.randbytes(40))
-        overwrite(heap / "chunks", chance.randrange(length // CHUNK) * CHUNK + chance.randrange(576),
-                  chance.randbytes(8))
+        chunk = chance.randrange(length // CHUNK)
+        overwrite(heap / "chunks", chunk * CHUNK + chance.randrange(576), chance.randbytes(8))
         if round == 4:
             os.truncate(heap / "chunks", length - 5 * MIB)
         if round == 5:

@@ -76,7 +76,8 @@ def test_copies_under_load_are_of_one_instant_whoever_is_killed_or_stopped(in_me
 
 
 @pytest.mark.unsanitized
-@pytest.mark.parametrize("mode, way", [("disk", "cached"), ("pmem", "direct"), ("process", "direct")])
+@pytest.mark.parametrize("mode, way", [("disk", "cached"), ("pmem", "direct"),
+                                       ("process", "direct")])
 def test_all_that_is_done_during_the_first_pass_is_in_the_copy(in_memory, mode, way):
     with Load(in_memory, mode, way) as load:
         load.run(70)

@@ -56,7 +56,8 @@ def export(heap):
 
 
 def import_(stream, heap):
-    return subprocess.run([NVHEAP, "import", heap], input=stream, stderr=subprocess.PIPE, timeout=60)
+    return subprocess.run([NVHEAP, "import", heap], input=stream, stderr=subprocess.PIPE,
+                          timeout=60)
 
 
 def refusal(stream, directory):
@@ -68,7 +69,7 @@ def refusal(stream, directory):
 
 @pytest.fixture(scope="module")
 def stream():
-    """The export of fixtures/format-1.tar.xz by the first release. It is never made again."""
+    """The export of fixtures/format-1.tar.xz by the first release, compressed by xz."""
     return lzma.decompress((ROOT / "tests/fixtures/stream-1.xz").read_bytes())
 
 
@@ -170,7 +171,8 @@ def test_impossible_frames_with_sound_checksums_are_refused(stream, in_memory):
 def test_killed_import_leaves_nothing(stream, in_memory, victim, number):
     heap = in_memory / "heap"
     with subprocess.Popen([NVHEAP, "import", heap], stdin=subprocess.PIPE,
-                          preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)) as command:
+                          preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+                          ) as command:
         command.stdin.write(stream[:-32])
         command.stdin.flush()
         wait_until((partial(heap) / "chunks").exists)

@@ -28,7 +28,8 @@ class LoopDisk:
     def __enter__(self):
         self.path.mkdir(exist_ok=True)
         # The timer that commits the journal would make durable what nobody synced.
-        run("mount", "-o", "loop" if self.kind == "xfs" else "loop,commit=600", self.image, self.path)
+        options = "loop" if self.kind == "xfs" else "loop,commit=600"
+        run("mount", "-o", options, self.image, self.path)
         return self
 
     def __exit__(self, *_):
