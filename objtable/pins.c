@@ -127,9 +127,10 @@ int pin_ended(struct objtable *table, uint64_t id)
 
     if (loaded && !object.entry.links)
         return object_collect(table, id);
-    if (loaded && (object.entry.flags & (OBJECT_LIVE | OBJECT_DIRECT)))
-        return live_settle(table, id);
-    return 0;
+    if (!loaded || !(object.entry.flags & (OBJECT_LIVE | OBJECT_DIRECT)))
+        return 0;
+    live_track(table, &object.entry); /* the kernel may still hold the file, and put settling off */
+    return live_settle(table, id);
 }
 
 int objtable_pin(struct objtable *table, uint64_t id, struct object_info *info)

@@ -91,8 +91,8 @@ def test_all_that_is_done_during_the_first_pass_is_in_the_copy(in_memory, mode, 
 def test_files_that_are_cut_grown_punched_and_removed_meanwhile_end_up_as_they_are(
         mount, make_mount, tmp_path):
     data = NOISE[::-1][:300 * KIB]
-    for name in ("cut", "regrown", "grown", "punched", "removed", "zeroed", "sealed", "touched",
-                 "mapped", "synced", "closed", "atomic"):
+    names = ["cut", "regrown", "grown", "punched", "zeroed", "closed", "made"]
+    for name in names[:-1] + ["removed", "sealed", "touched", "mapped", "synced", "atomic"]:
         (mount / name).write_bytes(data)
     (mount / "packed").write_bytes(data[:30 * KIB])
     add_ballast(mount.heap)
@@ -124,7 +124,7 @@ def test_files_that_are_cut_grown_punched_and_removed_meanwhile_end_up_as_they_a
             os.pwrite(closed, b"new", 70000)
             os.close(closed)
             (mount / "made").write_bytes(data)
-            wait_until(lambda: service(mount / "closed") == CLOSED)
+            wait_until(lambda: all(service(mount / name) == CLOSED for name in names))
         expected = describe_files(mount)
     fsck("-n", "--data", tmp_path / "copy")
     found = describe_files(make_mount(heap=tmp_path / "copy"))
