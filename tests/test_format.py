@@ -7,7 +7,9 @@ import re
 
 import pytest
 
-from support import BUILD, ROOT, assert_clean, c_cases, fsck, nvheap, program, run, run_case
+from support import (BUILD, ROOT, assert_clean, c_cases, fsck, nvheap, nvheap_json, program, run,
+                     run_case)
+from support.damage import contents
 from support.fixture import BLOCK_SIZES, Library, describe_blocks, describe_files
 
 FIXTURES = ["format-1"]
@@ -65,11 +67,30 @@ def test_old_heaps_pointers_lead_to_blocks_that_can_be_freed(manifest, heap_path
     assert_clean(heap_path)
 
 
-def test_newer_format_is_refused_untouched_by_a_repair(heap_path):
-    run_case("format", "makes_a_heap_of_the_next_version", heap_path)
+@pytest.mark.parametrize("newer", ["of_the_next_version", "with_a_feature_for_readers"])
+def test_newer_format_is_refused_untouched_by_a_repair(newer, heap_path):
+    run_case("format", f"makes_a_heap_{newer}", heap_path)
     before = (heap_path / "superblock").read_bytes()
     assert "newer nvheap" in fsck("-y", heap_path, status=8).stderr
     assert "newer nvheap" in nvheap("ls", heap_path, status=1).stderr
+    assert (heap_path / "superblock").read_bytes() == before
+
+
+def test_a_feature_that_writers_must_know_leaves_a_heap_readable(heap_path):
+    run_case("format", "makes_a_heap_with_a_feature_for_writers", heap_path)
+    before = contents(heap_path, volatile=False)
+    assert nvheap_json("ls", heap_path) == []
+    assert "can only read" in run(BUILD / "examples/counter", heap_path, status=1).stderr
+    assert "can only read" in fsck("-y", heap_path, status=8).stderr
+    assert contents(heap_path, volatile=False) == before
+
+
+def test_a_feature_that_anyone_may_ignore_outlasts_writers_and_a_repair(heap_path):
+    run_case("format", "makes_a_heap_with_a_feature_to_ignore", heap_path)
+    before = (heap_path / "superblock").read_bytes()
+    assert run(BUILD / "examples/counter", heap_path).stdout == "run 1\n"
+    (heap_path / "superblock").unlink()
+    fsck("-y", heap_path, status=1)
     assert (heap_path / "superblock").read_bytes() == before
 
 

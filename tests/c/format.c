@@ -1,14 +1,19 @@
 /* Pins the format. `format --fields` lists where every field lies, and the cases hold the constants
- * and the checksums to their values. A failure here means that old heaps would no longer open. */
+ * and the checksums to their values. A failure here means that old heaps would no longer open,
+ * or old programs no longer run. */
 #include <fcntl.h>
+#include <nvheap_ioctl.h>
 #include <xxhash.h>
 
 #include "cli/fsck/undo.h"
+#include "objtable/atomic.h"
 #include "objtable/format.h"
 #include "objtable/journal.h"
+#include "objtable/protection.h"
 #include "snapshot/stream.h"
 #include "tests/c/check.h"
 #include "tx/containers/format.h"
+#include "tx/primitives/ring.h"
 #include "tx/safe/format.h"
 
 #define SEED UINT64_C(0x0123456789abcdef)
@@ -113,6 +118,10 @@ static const struct {
     FIELD(name_record, type),
     FIELD(name_record, name_length),
     FIELD(name_record, unused),
+    RECORD(protected_range),
+    FIELD(protected_range, offset),
+    FIELD(protected_range, length),
+    FIELD(protected_range, checksum),
     RECORD(index_node),
     FIELD(index_node, checksum),
     FIELD(index_node, level),
@@ -182,6 +191,12 @@ static const struct {
     RECORD(root_record),
     FIELD(root_record, checksum),
     FIELD(root_record, target),
+    RECORD(ring_header),
+    FIELD(ring_header, magic),
+    FIELD(ring_header, words),
+    FIELD(ring_header, unused),
+    FIELD(ring_header, head),
+    FIELD(ring_header, unused_after_head),
     RECORD(stream_header),
     FIELD(stream_header, magic),
     FIELD(stream_header, version),
@@ -222,6 +237,8 @@ static void places_are_pinned(const char *path)
     CHECK(link_hint(link_value(64, UINT64_C(1) << 33)) == UINT64_C(1) << 33);
     CHECK(link_value(64, (UINT64_C(1) << 33) + 64) == 64);
     CHECK(offsetof(struct index_key, major) == 0 && offsetof(struct index_key, minor) == 8);
+    CHECK(LISTS_OFFSET == 20480 && ROOT_LISTS_OFFSET == 20992 && LISTS_END == 24576);
+    CHECK(WAITING_LISTS_OFFSET == 22528 && DYING_LISTS_OFFSET == 23552);
 }
 
 #define CHECK_COUNTS_FROM(first, ...)                                                              \
@@ -244,9 +261,45 @@ static void numbers_are_pinned(const char *path)
                       ENTRY_FILE_STORE, ENTRY_FILE_CREATE, ENTRY_FILE_REMOVE, ENTRY_SPILL);
     CHECK_COUNTS_FROM(1, STEP_WRITE, STEP_RESIZE, STEP_RESERVE, STEP_RENAME, STEP_REMOVE,
                       STEP_DIRECTORY, STEP_REMOVE_DIRECTORY);
+    CHECK_COUNTS_FROM(1, FRAME_SUPERBLOCK, FRAME_FILE, FRAME_DATA, FRAME_ZEROS, FRAME_REMOVE,
+                      FRAME_END);
     CHECK(OBJECT_MAPPABLE == 1 && OBJECT_FIXED == 2 && OBJECT_LIVE == 4 && OBJECT_DIRECT == 8 &&
-          OBJECT_SEALED == 16);
+          OBJECT_SEALED == 16 && OBJECT_ATOMIC == 32);
     CHECK(FORMAT_VERSION == 1 && OBJECT_ROOT == 1 && EXTRA_KEPT == 1);
+}
+
+#define CHECK_TEXT(text, expected) CHECK(strcmp(text, expected) == 0)
+
+static void names_are_pinned(const char *path)
+{
+    (void)path;
+    CHECK_TEXT(CREATING_FILE " " REPAIRING_FILE, "nvheap.creating nvheap.repairing");
+    CHECK_TEXT(ATOMIC_ATTRIBUTE " " PROTECTION_ATTRIBUTE, "user.nvheap.atomic nvheap.protection");
+    CHECK_TEXT(UNDO_MAGIC, "NVHUNDO\n");
+}
+
+/* A command's number has the size of its argument in it. */
+static void ioctls_are_pinned(const char *path)
+{
+    (void)path;
+    CHECK(NVH_IOC_STATUS == 0xC0404EC0 && NVH_IOC_SYNC == 0x4EC1);
+    CHECK(NVH_IOC_SEAL == 0x41084EC2 && NVH_IOC_UNSEAL == 0x41084EC3);
+    CHECK(NVH_IOC_PROTECT == 0xD0104ED0 && NVH_IOC_UNPROTECT == 0xD0104ED1);
+    CHECK(NVH_IOC_PROTECTION == 0xD0284ED2 && NVH_IOC_PROTECTION_WAIT == 0xD0284ED3);
+    CHECK(NVH_IOC_GROUP == 0xC1284EE0 && NVH_IOC_WAIT == 0x40084EE1 && NVH_IOC_POLL == 0x40084EE2);
+    CHECK(NVH_IOC_COMMIT == 0x40084EF0 && NVH_IOC_COMMIT_NAME == 0x41084EF1);
+
+    CHECK_COUNTS_FROM(0, NVH_DIRECT_ON, NVH_DIRECT_DISABLED, NVH_DIRECT_NO_KERNEL,
+                      NVH_DIRECT_NO_PRIVILEGE, NVH_DIRECT_STACKED, NVH_DIRECT_UNRECOVERED,
+                      NVH_DIRECT_REFUSED);
+    CHECK_COUNTS_FROM(0, NVH_SERVICE_CLOSED, NVH_SERVICE_CACHED, NVH_SERVICE_DIRECT);
+    CHECK_COUNTS_FROM(0, NVH_LEVEL_NONE, NVH_LEVEL_ENFORCED, NVH_LEVEL_CHECKED,
+                      NVH_LEVEL_CHECKED_LIBRARY);
+    CHECK(NVH_MOUNT_READ_ONLY == 1 && NVH_MOUNT_ALLOW_OTHER == 2 && NVH_MOUNT_NO_DIRECT == 4 &&
+          NVH_MOUNT_SPARSE == 8);
+    CHECK(NVH_IOC_VERSION == 1 && NVH_UNPROTECT_ALL == 1 && NVH_GROUP_STORE == 1 &&
+          NVH_COMMIT_WRITTEN == 1);
+    CHECK_EQ(offsetof(struct nvh_ioc_status, options), 40);
 }
 
 /* These two are written from docs/format.md. */
@@ -287,25 +340,58 @@ static void checksums_are_pinned(const char *path)
     CHECK_EQ(entry.checksum, sum(SEED, 8256 + 2, &entry, 8, 192));
 }
 
-static void makes_a_heap_of_the_next_version(const char *path)
+/* `change` is added to the fields of a new heap's superblock, and of its copy. */
+static void make_newer_heap(const char *path, struct superblock change)
 {
     struct heap *heap;
     struct heap_usage usage;
     CHECK_OK(heap_open(path, &(struct heap_options){.flags = HEAP_CREATE}, &heap));
     CHECK_OK(heap_usage(heap, &usage));
-    int fd = openat(heap_directory(heap), SUPERBLOCK_FILE, O_WRONLY);
+    int first = openat(heap_directory(heap), SUPERBLOCK_FILE, O_WRONLY);
+    int chunks = openat(heap_directory(heap), CHUNKS_FILE, O_WRONLY);
     CHECK_OK(heap_close(heap));
-    usage.superblock.version++;
-    superblock_seal(&usage.superblock);
-    CHECK_EQ(write(fd, &usage.superblock, sizeof(usage.superblock)), sizeof(usage.superblock));
-    close(fd);
+
+    struct superblock *newer = &usage.superblock;
+    newer->version += change.version;
+    newer->compatible += change.compatible;
+    newer->read_only += change.read_only;
+    newer->incompatible += change.incompatible;
+    superblock_seal(newer);
+    CHECK_EQ(pwrite(first, newer, sizeof(*newer), 0), sizeof(*newer));
+    CHECK_EQ(pwrite(chunks, newer, sizeof(*newer), SUPERBLOCK_COPY_OFFSET), sizeof(*newer));
+    CHECK(close(first) == 0 && close(chunks) == 0);
+}
+
+static void makes_a_heap_of_the_next_version(const char *path)
+{
+    make_newer_heap(path, (struct superblock){.version = 1});
+}
+
+static void makes_a_heap_with_a_feature_for_readers(const char *path)
+{
+    make_newer_heap(path, (struct superblock){.incompatible = 1});
+}
+
+static void makes_a_heap_with_a_feature_for_writers(const char *path)
+{
+    make_newer_heap(path, (struct superblock){.read_only = 1});
+}
+
+static void makes_a_heap_with_a_feature_to_ignore(const char *path)
+{
+    make_newer_heap(path, (struct superblock){.compatible = 1});
 }
 
 static const struct test_case cases[] = {
     TEST_CASE(places_are_pinned),
     TEST_CASE(numbers_are_pinned),
+    TEST_CASE(names_are_pinned),
+    TEST_CASE(ioctls_are_pinned),
     TEST_CASE(checksums_are_pinned),
     TEST_CASE(makes_a_heap_of_the_next_version),
+    TEST_CASE(makes_a_heap_with_a_feature_for_readers),
+    TEST_CASE(makes_a_heap_with_a_feature_for_writers),
+    TEST_CASE(makes_a_heap_with_a_feature_to_ignore),
 };
 
 int main(int argc, char **argv)
