@@ -13,8 +13,8 @@ static const struct command {
     int (*run)(int argc, char **argv);
     const char *operands, *summary;
 } commands[] = {
-    {"mount", command_mount, "HEAP MOUNTPOINT", "mount a heap, making it if it is absent"},
-    {"umount", command_umount, "MOUNTPOINT", "make it all durable, and unmount"},
+    {"mount", command_mount, "HEAP MOUNT_POINT", "mount a heap, making it if it is absent"},
+    {"umount", command_umount, "MOUNT_POINT", "make it all durable, and unmount"},
     {"ls", command_ls, "HEAP [DIRECTORY]", "list objects"},
     {"stat", command_stat, "HEAP NAME", "show an object, and where it lies"},
     {"info", command_info, "HEAP", "show a heap's state and its use of space"},
@@ -23,7 +23,7 @@ static const struct command {
     {"export", command_export, "HEAP", "write a heap to stdout, as a checksummed stream"},
     {"import", command_import, "NEW_HEAP", "make a heap from such a stream on stdin"},
     {"create", command_create, "FILE SIZE", "make a zeroed object in a mount"},
-    {"protect", command_protect, "FILE RANGE...", "keep ranges of an object from changing"},
+    {"protect", command_protect, "FILE [RANGE...]", "keep ranges of an object from changing"},
     {"unprotect", command_unprotect, "FILE [RANGE...]", "let them change again"},
     {"commit", command_commit, "FILE", "commit an atomic object for its writer"},
     {"seal", command_seal, "FILE", "record an object's checksum, and make it read-only"},

@@ -1,7 +1,5 @@
-/* nvheap umount: unmounts, waits for the daemon to end, and reports whether its last sync worked.
- */
+/* nvheap umount: unmounts, waits for the daemon to end, and says whether its last sync worked. */
 #include <fcntl.h>
-#include <getopt.h>
 #include <poll.h>
 #include <signal.h>
 #include <stdio.h>
@@ -10,6 +8,7 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
+#include "cli/arguments.h"
 #include "cli/commands.h"
 #include "cli/mount.h"
 #include "cli/mounts.h"
@@ -24,9 +23,11 @@
 #define BLIND_WAIT_MS 60000
 #define POLL_MS 10
 
-static const char usage[] = "Usage: nvheap umount MOUNT_POINT\n"
-                            "Unmount a heap, and wait until all of it is on the medium.\n"
-                            "It also clears a mount whose daemon has died.\n";
+static const struct syntax syntax = {
+    "MOUNT_POINT",
+    "Unmounts a heap, and returns once all of it is durable. It also clears a mount whose daemon\n"
+    "has died.",
+    0, 1, 1};
 
 /* Ways to follow the daemon. Either is -1 if it cannot be had. */
 struct watch {
@@ -168,18 +169,12 @@ int mount_remove(const struct mount_record *mount, bool everywhere)
 
 int command_umount(int argc, char **argv)
 {
-    static const struct option long_options[] = {{"help", no_argument, NULL, 'h'}, {0}};
-    int option = getopt_long(argc, argv, "h", long_options, NULL);
-    if (option == 'h') {
-        fputs(usage, stdout);
-        return finish_output() ? EXIT_FAILURE : EXIT_SUCCESS;
-    }
-    if (option != -1 || argc - optind != 1) {
-        fputs(usage, stderr);
-        return EXIT_USAGE;
-    }
+    struct arguments arguments;
+    if (!arguments_parse(&syntax, argc, argv, &arguments))
+        return arguments.status;
+
     struct mount_record mount;
-    if (mounts_at(argv[optind], &mount) || mount_remove(&mount, true))
+    if (mounts_at(arguments.operands[0], &mount) || mount_remove(&mount, true))
         return complain("%s", error_message());
     return EXIT_SUCCESS;
 }

@@ -128,7 +128,7 @@ def test_bad_command_lines_are_refused_untouched(tmp_path):
     assert '"fsname=x"' in refused(tmp_path, "-o", "ro,fsname=x", "heap", "mnt", status=2)
     assert "paper" in refused(tmp_path, "-o", "durability=paper", "heap", "mnt", status=2)
     assert "Usage" in refused(tmp_path, "heap", status=2)
-    assert "Usage" in nvheap("umount", status=2).stderr
+    assert "usage" in nvheap("umount", status=2).stderr
     assert "nodirect" in nvheap("mount", "--help").stdout
 
 
