@@ -16,6 +16,8 @@ struct nvh_range {
     uint64_t offset, length;
 };
 
+/* ---- The mount, and seals */
+
 /* Whether a mount maps its mappable objects directly, or else why it does not. */
 enum nvh_direct {
     NVH_DIRECT_ON = 0,
@@ -55,6 +57,19 @@ struct nvh_ioc_name {
     char name[256]; /* one component, ending in a zero byte */
 };
 
+/* On any file or directory of the mount. */
+#define NVH_IOC_STATUS _IOWR(NVH_IOC_TYPE, 0xC0, struct nvh_ioc_status)
+
+/* On any file or directory: makes all that has reached the heap durable. syncfs(2) cannot, because
+ * the kernel does not pass it to a FUSE daemon. */
+#define NVH_IOC_SYNC _IO(NVH_IOC_TYPE, 0xC1)
+
+/* Seal and unseal a file, for its owner or root (else EPERM). A file in use cannot be sealed
+ * (EBUSY), so the descriptor is that of its directory, which the caller must be allowed to search
+ * (else EACCES). */
+#define NVH_IOC_SEAL _IOW(NVH_IOC_TYPE, 0xC2, struct nvh_ioc_name)
+#define NVH_IOC_UNSEAL _IOW(NVH_IOC_TYPE, 0xC3, struct nvh_ioc_name)
+
 /* ---- Protection: ranges of a file that are not to change. They are stored with it. */
 
 #define NVH_PROTECT_RANGES 256 /* in one call */
@@ -63,9 +78,9 @@ struct nvh_ioc_name {
 enum nvh_level {
     NVH_LEVEL_NONE = 0,     /* no range is protected */
     NVH_LEVEL_ENFORCED = 1, /* what would change a protected byte fails with EPERM */
-    /* Stores cannot be refused, and nvheap-fsck reports a change, for as long as anyone */
-    NVH_LEVEL_CHECKED = 2,        /* has the file open or mapped directly, the caller perhaps */
-    NVH_LEVEL_CHECKED_LIBRARY = 3 /* has it pinned through the library */
+    /* At these two, stores cannot be refused, and nvheap-fsck reports a change. */
+    NVH_LEVEL_CHECKED = 2,        /* someone, the caller perhaps, has it open or mapped directly */
+    NVH_LEVEL_CHECKED_LIBRARY = 3 /* someone has it pinned through the library */
 };
 
 struct nvh_ioc_protect {
@@ -99,21 +114,6 @@ struct nvh_ioc_protection {
  * or EDEADLK if the descriptor is itself a direct user: wait on a directory, with `object`. */
 #define NVH_IOC_PROTECTION _IOWR(NVH_IOC_TYPE, 0xD2, struct nvh_ioc_protection)
 #define NVH_IOC_PROTECTION_WAIT _IOWR(NVH_IOC_TYPE, 0xD3, struct nvh_ioc_protection)
-
-/* ---- The mount, and seals */
-
-/* On any file or directory of the mount. */
-#define NVH_IOC_STATUS _IOWR(NVH_IOC_TYPE, 0xC0, struct nvh_ioc_status)
-
-/* On any file or directory: makes all that has reached the heap durable. syncfs(2) cannot, because
- * the kernel does not pass it to a FUSE daemon. */
-#define NVH_IOC_SYNC _IO(NVH_IOC_TYPE, 0xC1)
-
-/* Seal and unseal a file, for its owner or root (else EPERM). A file in use cannot be sealed
- * (EBUSY), so the descriptor is that of its directory, which the caller must be allowed to search
- * (else EACCES). */
-#define NVH_IOC_SEAL _IOW(NVH_IOC_TYPE, 0xC2, struct nvh_ioc_name)
-#define NVH_IOC_UNSEAL _IOW(NVH_IOC_TYPE, 0xC3, struct nvh_ioc_name)
 
 /* ---- Counters: durable updates that nobody waits for.
  *
