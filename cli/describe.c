@@ -26,11 +26,6 @@ static const struct file_type *type_of(uint32_t mode)
     return type;
 }
 
-const char *describe_type(uint32_t mode)
-{
-    return type_of(mode)->name;
-}
-
 const char *describe_mode(uint32_t mode, char text[MODE_TEXT_LENGTH])
 {
     text[0] = type_of(mode)->letter;
@@ -54,7 +49,7 @@ void describe_object(struct report *report, const char *name, const struct objec
 {
     char mode[MODE_TEXT_LENGTH];
     report_text(report, "name", name);
-    report_text(report, "type", describe_type(info->mode));
+    report_text(report, "type", type_of(info->mode)->name);
     report_number(report, "id", info->id);
     report_size(report, "size", info->size);
     report_size(report, "disk_bytes", info->disk_bytes);

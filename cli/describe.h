@@ -10,9 +10,6 @@
 /* Writes the mode as ls -l does, and returns `text`. */
 const char *describe_mode(uint32_t mode, char text[MODE_TEXT_LENGTH]);
 
-/* "file", "directory" and so on. */
-const char *describe_type(uint32_t mode);
-
 /* "packed" or "mappable". */
 const char *describe_home(const struct object_info *info);
 

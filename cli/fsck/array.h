@@ -1,9 +1,9 @@
-/* Arrays that grow. `ARRAY(struct thing) things = {0};` is empty, and free(things.items) ends it.
- */
+/* Arrays that grow. `ARRAY(int) things = {0};` is empty, and free(things.items) ends it. */
 #ifndef CLI_FSCK_ARRAY_H
 #define CLI_FSCK_ARRAY_H
 
 #include <stdbool.h>
+#include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -37,7 +37,17 @@ static inline bool array_make_room(void *items, size_t count, size_t *capacity, 
 #define ARRAY_SORT(array, compare)                                                                 \
     ((array).count ? qsort((array).items, (array).count, sizeof(*(array).items), compare) : (void)0)
 
+/* An item of a sorted array that equals `*key`, or NULL. */
+#define ARRAY_FIND(array, key, compare)                                                            \
+    ((array).count ? bsearch(key, (array).items, (array).count, sizeof(*(array).items), compare)   \
+                   : NULL)
+
 /* What a comparison function returns for two numbers. */
 #define ORDER(left, right) (((left) > (right)) - ((left) < (right)))
+
+static inline int compare_numbers(const void *left, const void *right)
+{
+    return ORDER(*(const uint64_t *)left, *(const uint64_t *)right);
+}
 
 #endif

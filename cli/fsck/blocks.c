@@ -97,15 +97,10 @@ bool block_mendable(struct check *check, const struct block *block)
     return check_flip_bit(check, block->offset, length, sound_after_flip, block);
 }
 
-static int compare_offsets(const void *left, const void *right)
-{
-    return ORDER(*(const uint64_t *)left, *(const uint64_t *)right);
-}
-
 void extents_sort(struct check *check)
 {
     for (unsigned kind = 0; kind < KIND_COUNT; kind++)
-        ARRAY_SORT(check->survey.extents[kind], compare_offsets);
+        ARRAY_SORT(check->survey.extents[kind], compare_numbers);
 }
 
 /* An allocation that block_free took stays in its list, with its header zeroed. */

@@ -256,9 +256,10 @@ static inline bool object_is_mappable(const struct object *object)
     return object->mappable;
 }
 
-static inline bool entry_is_packed(const struct object_entry *entry)
+/* The bytes of data behind its header. */
+static inline uint64_t packed_size(const struct object_entry *entry)
 {
-    return !S_ISDIR(entry->mode) && !(entry->flags & OBJECT_MAPPABLE);
+    return S_ISDIR(entry->mode) || entry->flags & OBJECT_MAPPABLE ? 0 : entry->size;
 }
 
 /* A heap has no table at all until its first writer makes the root. */
@@ -290,7 +291,6 @@ void pass_superblock(struct check *check);
 void pass_log(struct check *check);
 void pass_space(struct check *check);
 void pass_salvage(struct check *check);
-
 void pass_objects(struct check *check);
 void pass_files(struct check *check);
 void pass_window(struct check *check);

@@ -14,7 +14,6 @@ static const struct pass {
     {"checking the log", pass_log, false},
     {"checking chunks and blocks", pass_space, true},
     {"salvaging", pass_salvage, true},
-
     {"checking objects", pass_objects, true},
     {"checking backing files", pass_files, false},
     {"checking addresses", pass_window, true},

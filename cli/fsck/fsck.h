@@ -23,8 +23,8 @@ enum fix_cost {
 struct problem {
     const char *code;
     const char *what;
-    const char
-        *fix; /* completes "Run nvheap-fsck -y to ..."; with FIX_NONE, a sentence of advice */
+    /* Completes "Run nvheap-fsck -y to ...". With FIX_NONE, it is a sentence of advice. */
+    const char *fix;
     enum fix_cost cost;
 };
 

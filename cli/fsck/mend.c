@@ -34,7 +34,7 @@ static void place_headers(struct check *check)
         const struct new_header *wanted = &check->survey.new_headers.items[i];
         struct object *object = object_find(check, wanted->id);
         struct object_entry *entry = object_entry(check, object);
-        uint64_t size = entry_is_packed(entry) ? entry->size : 0;
+        uint64_t size = packed_size(entry);
         entry->capacity = round_up(size, LINE_SIZE);
         entry->header =
             allocate(check, KIND_OBJECT, sizeof(struct object_header) + entry->capacity);

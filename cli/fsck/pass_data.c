@@ -56,7 +56,7 @@ static void verify_ranges(struct check *check, struct reader *reader, const stru
 {
     const struct object_entry *entry = object_entry(check, object);
     reader->fd = -1;
-    reader->present = object->has_header && entry_is_packed(entry) ? entry->size : 0;
+    reader->present = object->has_header ? packed_size(entry) : 0;
     if (entry->file) {
         char path[BACKING_PATH_SIZE];
         heap_file_path(entry->file, path);

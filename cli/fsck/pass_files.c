@@ -67,10 +67,8 @@ static int compare_owners(const void *left, const void *right)
 
 static struct backing *first_owner(const struct inventory *inventory, uint64_t file)
 {
-    if (!inventory->owned.count)
-        return NULL;
-    struct backing *owner = bsearch(&(struct backing){.file = file}, inventory->owned.items,
-                                    inventory->owned.count, sizeof(*owner), compare_files);
+    struct backing key = {.file = file};
+    struct backing *owner = ARRAY_FIND(inventory->owned, &key, compare_files);
     while (owner && owner > inventory->owned.items && owner[-1].file == file)
         owner--;
     return owner;

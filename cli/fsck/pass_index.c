@@ -95,8 +95,8 @@ static bool tree_right(struct check *check, struct walk *walk, const struct node
         return false;
     for (uint32_t i = 0; i < inner.count; i++) {
         const struct index_item *item = &inner.items[i];
-        const struct node *child = bsearch(&(struct node){.offset = item->value}, walk->nodes.items,
-                                           walk->nodes.count, sizeof(*child), compare_nodes);
+        struct node key = {.offset = item->value};
+        const struct node *child = ARRAY_FIND(walk->nodes, &key, compare_nodes);
         struct key_range part = {i ? item->key : range.low,
                                  i + 1 < inner.count ? item[1].key : range.high};
         if (!child || child->level != node->level - 1 || !tree_right(check, walk, child, part))

@@ -7,11 +7,6 @@
 #include "heap/backing.h"
 #include "heap/log.h"
 
-static int compare_numbers(const void *left, const void *right)
-{
-    return ORDER(*(const uint64_t *)left, *(const uint64_t *)right);
-}
-
 static const struct log_entry *next_file_entry(const struct check *check,
                                                const struct log_entry *entry)
 {
@@ -67,19 +62,14 @@ void pass_log(struct check *check)
         plan_file_entries(check);
 }
 
-static bool among(const uint64_t *files, size_t count, uint64_t file)
-{
-    return count && bsearch(&file, files, count, sizeof(file), compare_numbers);
-}
-
 bool log_creates(const struct check *check, uint64_t file)
 {
-    return among(check->files_created.items, check->files_created.count, file);
+    return ARRAY_FIND(check->files_created, &file, compare_numbers) != NULL;
 }
 
 bool log_removes(const struct check *check, uint64_t file)
 {
-    return among(check->files_removed.items, check->files_removed.count, file);
+    return ARRAY_FIND(check->files_removed, &file, compare_numbers) != NULL;
 }
 
 /* Without an anchor the old epoch is unknown, and old records could pass for a new one's. Writing

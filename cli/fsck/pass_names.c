@@ -48,11 +48,6 @@ static void take_record(struct check *check, const struct block *block, void *ar
         (void)PUSH(check, suspects->offsets, block->offset);
 }
 
-static int compare_ids(const void *left, const void *right)
-{
-    return ORDER(*(const uint64_t *)left, *(const uint64_t *)right);
-}
-
 /* A directory is little but its names, so one that they speak of is made again. */
 static void recreate_directories(struct check *check, const struct suspects *suspects)
 {
@@ -64,7 +59,7 @@ static void recreate_directories(struct check *check, const struct suspects *sus
         if (S_ISDIR(record->type) && record->object && !object_find(check, record->object))
             (void)PUSH(check, ids, record->object);
     }
-    ARRAY_SORT(ids, compare_ids);
+    ARRAY_SORT(ids, compare_numbers);
     for (size_t i = 0; i < ids.count; i++) {
         if (i && ids.items[i] == ids.items[i - 1])
             continue;

@@ -70,11 +70,6 @@ static int compare_blocks(const void *left, const void *right)
     return ORDER(((const struct block *)left)->offset, ((const struct block *)right)->offset);
 }
 
-static uint64_t packed_size(const struct object_entry *entry)
-{
-    return entry_is_packed(entry) ? entry->size : 0;
-}
-
 /* Takes the block that an entry points to, unless it is unfit or another object's. */
 static bool claim_block(struct check *check, struct pairing *pairing,
                         const struct object_entry *entry)
@@ -90,10 +85,9 @@ static bool claim_block(struct check *check, struct pairing *pairing,
     }
 
     const struct object_header *header = image_at(check, block.offset);
-    if (!pairing->odd_headers.count || (block_sound(check, &block) && header->id != entry->id))
+    if (block_sound(check, &block) && header->id != entry->id)
         return false;
-    struct block *odd = bsearch(&block, pairing->odd_headers.items, pairing->odd_headers.count,
-                                sizeof(block), compare_blocks);
+    struct block *odd = ARRAY_FIND(pairing->odd_headers, &block, compare_blocks);
     if (!odd || !odd->size)
         return false;
     odd->size = 0;

@@ -27,8 +27,7 @@ static int compare_lost(const void *left, const void *right)
 static void claim(struct check *check, struct salvage *salvage, struct claim claim)
 {
     struct lost_extent key = {.start = claim.offset, .end = claim.offset + 1};
-    if (bsearch(&key, check->survey.lost.items, check->survey.lost.count, sizeof(key),
-                compare_lost))
+    if (ARRAY_FIND(check->survey.lost, &key, compare_lost))
         (void)PUSH(check, salvage->claims, claim);
 }
 

@@ -70,10 +70,7 @@ static uint64_t choose_name(struct check *check, struct new_name *name, const ch
         record->position = name_position(check->seed, KIND_NAME, text, record->name_length);
 
         struct index_item key = {{record->owner, record->position}, 0};
-        const struct index_item *item =
-            survey->items.count ? bsearch(&key, survey->items.items, survey->items.count,
-                                          sizeof(key), compare_hashes)
-                                : NULL;
+        const struct index_item *item = ARRAY_FIND(survey->items, &key, compare_hashes);
         if (!item || length > sizeof(name->text))
             return 0;
         const struct name_record *taken = image_at(check, item->value);

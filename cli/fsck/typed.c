@@ -85,10 +85,7 @@ void census_free_member(struct check *check, struct member *member)
 struct member *census_member(const struct census *census, uint64_t offset)
 {
     struct member key = {.offset = offset};
-    struct member *member = census->members.count
-                                ? bsearch(&key, census->members.items, census->members.count,
-                                          sizeof key, compare_members)
-                                : NULL;
+    struct member *member = ARRAY_FIND(census->members, &key, compare_members);
     return member && !member->freed ? member : NULL;
 }
 
@@ -96,10 +93,7 @@ const struct type_record *census_type(struct check *check, const struct census *
                                       uint32_t hash)
 {
     struct census_type key = {.hash = hash};
-    const struct census_type *type =
-        census->types.count
-            ? bsearch(&key, census->types.items, census->types.count, sizeof key, compare_types)
-            : NULL;
+    const struct census_type *type = ARRAY_FIND(census->types, &key, compare_types);
     return type ? image_at(check, type->record) : NULL;
 }
 
