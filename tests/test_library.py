@@ -3,7 +3,7 @@ import re
 
 import pytest
 
-from support import BUILD, ROOT, assert_clean, c_cases, run, run_case
+from support import BUILD, ROOT, assert_clean, c_cases, marked_cases, run, run_case
 
 MODES = ["disk", "pmem", "process"]
 EXAMPLES = BUILD / "examples"
@@ -18,9 +18,9 @@ def check_case(name, case, heap, mode="disk"):
     assert_clean(heap)
 
 
-@pytest.mark.parametrize("case", c_cases("library"))
-def test_library(case, heap_path):
-    run_case("library", case, heap_path)
+@pytest.mark.parametrize("name, case", marked_cases("library", "library_links"))
+def test_library(name, case, heap_path):
+    run_case(name, case, heap_path)
     assert_clean(heap_path)
 
 
