@@ -81,7 +81,9 @@ def test_a_feature_that_writers_must_know_leaves_a_heap_readable(heap_path):
     before = contents(heap_path, volatile=False)
     assert nvheap_json("ls", heap_path) == []
     assert "can only read" in run(BUILD / "examples/counter", heap_path, status=1).stderr
-    assert "can only read" in fsck("-y", heap_path, status=8).stderr
+    for action in "-n", "-y":
+        assert "can only read" in fsck(action, heap_path, status=8).stderr
+    assert "newer" in nvheap("export", heap_path, status=1).stderr
     assert contents(heap_path, volatile=False) == before
 
 
