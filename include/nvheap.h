@@ -9,7 +9,7 @@
  *
  * Calls return 0 or a negative errno, and nvh_errmsg() gives the cause in words. A call that is
  * refused changes nothing. Besides the errors listed with it, any call may give:
- *   -EINVAL   a NULL argument, or a pointer that is not what the call asks for
+ *   -EINVAL   a NULL argument, or a pointer or flag that is not what the call asks for
  *   -EROFS    a change to a heap opened with NVH_RDONLY
  *   -ENOSPC   the disk is full; removing and freeing still work
  *   -EUCLEAN  damage in what the call needed; the rest still works, and nvheap-fsck repairs it

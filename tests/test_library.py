@@ -115,3 +115,11 @@ def test_headers_serve_c_and_cpp(compiler, language, standard, tmp_path, heap_pa
     output = run(tmp_path / "user", heap_path, env={"LD_LIBRARY_PATH": f"{BUILD}/lib"}).stdout
     version = re.search(r"project\(nvheap VERSION (\S+)", (ROOT / "CMakeLists.txt").read_text())[1]
     assert output.split() == [version, version]
+
+
+def test_no_two_flags_share_a_bit():
+    headers = [ROOT / "include/nvheap.h", *(ROOT / "include/nvheap").glob("*.h")]
+    text = "".join(header.read_text() for header in headers)
+    flags = [int(value, 16) for value in re.findall(r"#define NVH_\w+ (0x\w+)U", text)]
+    assert len(set(flags)) == len(flags) > 10
+    assert all(flag & (flag - 1) == 0 for flag in flags)

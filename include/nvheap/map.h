@@ -42,7 +42,7 @@ NVH_API int nvh_is_map(nvh_heap *heap, const void *data);
 NVH_API int nvh_map_get(nvh_heap *heap, const nvh_map *map, const void *key, size_t key_size,
                         void *value, size_t capacity, size_t *size);
 
-#define NVH_PUT_NEW 0x1U /* -EEXIST, rather than replace a value */
+#define NVH_PUT_NEW 0x100U /* -EEXIST, rather than replace a value */
 
 NVH_API int nvh_map_put(nvh_heap *heap, nvh_map *map, const void *key, size_t key_size,
                         const void *value, size_t value_size, unsigned flags);

@@ -40,7 +40,7 @@ NVH_API int nvh_retain(nvh_heap *heap, const void *data);
 NVH_API int nvh_attribute_get(nvh_heap *heap, const void *data, const char *name, void *value,
                               size_t capacity, size_t *size);
 
-#define NVH_ATTRIBUTE_NEW 0x1U /* -EEXIST, rather than replace a value */
+#define NVH_ATTRIBUTE_NEW 0x400U /* -EEXIST, rather than replace a value */
 
 /* -E2BIG above NVH_ATTRIBUTE_MAX. */
 NVH_API int nvh_attribute_set(nvh_heap *heap, const void *data, const char *name, const void *value,

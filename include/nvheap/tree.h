@@ -32,7 +32,7 @@ struct nvh_key_range {
     size_t high_size;
 };
 
-#define NVH_SCAN_REVERSE 0x1U /* from the greatest key down */
+#define NVH_SCAN_REVERSE 0x200U /* from the greatest key down */
 
 /* Visits the pairs of a range in order. A NULL `range` is the whole tree. */
 NVH_API int nvh_tree_scan(nvh_heap *heap, const nvh_tree *tree, const struct nvh_key_range *range,

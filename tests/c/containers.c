@@ -104,7 +104,7 @@ static void bad_arguments_are_refused(const char *path)
     nvh_heap *heap = store.heap;
     CHECK_ERROR(ON(store, put, NULL, 1, "", 0, 0), EINVAL);
     CHECK_ERROR(ON(store, put, "", 0, NULL, 1, 0), EINVAL);
-    CHECK_ERROR(ON(store, put, "", 0, "", 0, 2), EINVAL);
+    CHECK_ERROR(ON(store, put, "", 0, "", 0, NVH_CREATE), EINVAL);
     CHECK_ERROR(ON(store, count, NULL), EINVAL);
     CHECK_ERROR(store_scan(store, NULL, NULL), EINVAL);
     CHECK_ERROR(store_open(heap, store.tree, NULL, 0, &other), EINVAL);
@@ -113,7 +113,7 @@ static void bad_arguments_are_refused(const char *path)
     CHECK_ERROR(put_number(store_at(NULL, header_of(store)), 1, 1), EINVAL);
     CHECK_ERROR(put_number(store_at(heap, NULL), 1, 1), EINVAL);
     CHECK_ERROR(put_number(store_at(heap, &other), 1, 1), EINVAL);
-    CHECK_ERROR(nvh_tree_scan(heap, store.tree, NULL, 2, count_pair, NULL), EINVAL);
+    CHECK_ERROR(nvh_tree_scan(heap, store.tree, NULL, NVH_PUT_NEW, count_pair, NULL), EINVAL);
     CHECK_EQ(store_count(store), 0);
     destroy_without_a_leak(store);
 }

@@ -230,7 +230,7 @@ static void attributes_that_are_not_the_programs_are_refused(const char *path)
     CHECK_ERROR(nvh_attribute_get(heap, data, name, data, 2, NULL), EINVAL);
     CHECK_ERROR(nvh_attribute_set(heap, data, "nvheap.protection", "", 0, 0), EOPNOTSUPP);
     CHECK_ERROR(nvh_attribute_set(heap, data, "user.nvheap.atomic", "1", 1, 0), EPERM);
-    CHECK_ERROR(nvh_attribute_set(heap, data, "user.a", "", 0, 2), EINVAL);
+    CHECK_ERROR(nvh_attribute_set(heap, data, "user.a", "", 0, NVH_CREATE), EINVAL);
     CHECK_ERROR(nvh_attribute_set(heap, data, "user.a", NULL, 1, 0), EINVAL);
     CHECK_ERROR(nvh_attribute_set(heap, data + 1, "user.a", "", 0, 0), EINVAL);
     CHECK_OK(nvh_attribute_list(heap, data, stop, NULL));
