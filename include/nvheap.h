@@ -94,10 +94,11 @@ NVH_API int nvh_release(nvh_heap *heap, void *data);
 NVH_API int nvh_remove(nvh_heap *heap, const char *name);
 
 struct nvh_entry {
-    const char *name; /* within the directory; good until the visit returns */
-    uint64_t size;    /* of a directory, the number of its names */
-    uint32_t mode;    /* as st_mode; only the type, if the object is damaged */
-    uint32_t flags;   /* for a regular file, NVH_MAPPABLE or NVH_PACKED, and those below */
+    const char *name;     /* within the directory; good until the visit returns */
+    uint64_t size;        /* of a directory, the number of its names */
+    uint32_t mode;        /* as st_mode; only the type, if the object is damaged */
+    uint32_t flags;       /* for a regular file, NVH_MAPPABLE or NVH_PACKED, and those below */
+    uint64_t reserved[5]; /* zeros, for later versions */
 };
 
 #define NVH_SEALED 0x10U

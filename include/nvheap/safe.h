@@ -70,9 +70,10 @@ NVH_API int nvh_safe_new(struct nvh_tx *tx, const struct nvh_type *type, size_t 
                          void **object);
 
 struct nvh_safe_info {
-    const char *type;    /* good until nvh_close */
-    size_t count;        /* of elements */
-    uint64_t references; /* strong pointers and roots */
+    const char *type;     /* good until nvh_close */
+    size_t count;         /* of elements */
+    uint64_t references;  /* strong pointers and roots */
+    uint64_t reserved[5]; /* zeros, for later versions */
 };
 
 NVH_API int nvh_safe_describe(struct nvh_tx *tx, const void *object, struct nvh_safe_info *info);

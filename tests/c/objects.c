@@ -5,8 +5,13 @@ static const unsigned homes[] = {NVH_PACKED, NVH_MAPPABLE};
 
 static uint32_t flags_of(nvh_heap *heap, const void *data)
 {
+    static_assert(sizeof(struct nvh_entry) == 64 && sizeof(struct nvh_safe_info) == 64,
+                  "programs allocate these, so their sizes can never change");
     struct nvh_entry entry;
+    memset(&entry, 0xff, sizeof entry);
     CHECK_OK(nvh_describe(heap, data, &entry));
+    for (size_t i = 0; i < COUNT_OF(entry.reserved); i++)
+        CHECK_EQ(entry.reserved[i], 0);
     return entry.flags;
 }
 

@@ -39,8 +39,9 @@ int nvh_safe_describe(nvh_tx *tx, const void *object, struct nvh_safe_info *info
     if (err || (err = typed_at_address(&access, object, &typed)) ||
         (err = type_of(&access, &typed, &type)))
         return access_end(tx, err);
-    *info = (struct nvh_safe_info){type_name(type->record), typed.size / type->record->size,
-                                   typed.references};
+    *info = (struct nvh_safe_info){.type = type_name(type->record),
+                                   .count = typed.size / type->record->size,
+                                   .references = typed.references};
     return 0;
 }
 
