@@ -16,7 +16,7 @@ typedef struct nvh_log nvh_log;
 #define NVH_LOG_RECORD_MAX (1U << 30)
 
 /* `end` is the position just after the record. Positions only grow. */
-typedef int nvh_log_visit(const void *record, size_t size, uint64_t end, void *arg);
+typedef int nvh_log_visitor(const void *record, size_t size, uint64_t end, void *arg);
 
 /* Opens a log, dropping a torn last record. If there is none it is made with room for `capacity`
  * bytes, unless that is 0. A record takes its size * 64 / 63, rounded up to 8 bytes, and 8 more.
@@ -33,7 +33,7 @@ NVH_API int nvh_log_append(nvh_log *log, const void *record, size_t size, uint64
 
 /* Visits the records, oldest first, until `visit` returns other than 0, which is returned. `visit`
  * may append and truncate. */
-NVH_API int nvh_log_read(nvh_log *log, nvh_log_visit *visit, void *arg);
+NVH_API int nvh_log_read(nvh_log *log, nvh_log_visitor *visit, void *arg);
 
 #define NVH_LOG_ALL UINT64_MAX
 
@@ -45,7 +45,7 @@ NVH_API int nvh_log_truncate(nvh_log *log, uint64_t end);
  * crash a record may be given again. If `consume` returns other than 0 the thread stops, keeping
  * that record, and appends give that value. `consume` must not append. -EBUSY if there is such a
  * thread. */
-NVH_API int nvh_log_truncate_in_background(nvh_log *log, nvh_log_visit *consume, void *arg);
+NVH_API int nvh_log_truncate_in_background(nvh_log *log, nvh_log_visitor *consume, void *arg);
 
 #ifdef __cplusplus
 }

@@ -19,7 +19,7 @@ struct nvh_log {
     struct ring ring;
     int failure; /* of an append or the background thread; it stops all appends */
     bool closing;
-    nvh_log_visit *consume;
+    nvh_log_visitor *consume;
     void *argument;
     pthread_t thread;
 };
@@ -175,7 +175,7 @@ int nvh_log_append(nvh_log *log, const void *record, size_t size, uint64_t *end)
 
 /* Visits the records that are there now, each from a copy and with the lock released. `*position`
  * ends after the last that was accepted. */
-static int visit_records(nvh_log *log, nvh_log_visit *visit, void *argument, uint64_t *position)
+static int visit_records(nvh_log *log, nvh_log_visitor *visit, void *argument, uint64_t *position)
 {
     const struct ring *ring = &log->ring;
     int result = 0;
@@ -201,7 +201,7 @@ static int visit_records(nvh_log *log, nvh_log_visit *visit, void *argument, uin
     return result;
 }
 
-int nvh_log_read(nvh_log *log, nvh_log_visit *visit, void *arg)
+int nvh_log_read(nvh_log *log, nvh_log_visitor *visit, void *arg)
 {
     uint64_t position;
     int err = visit ? enter(log, false) : null_argument(__func__);
@@ -248,7 +248,7 @@ static void *truncate_forever(void *argument)
 }
 
 /* The thread takes none of the program's signals but those of its own faults. */
-static int start_thread(nvh_log *log, nvh_log_visit *consume, void *argument)
+static int start_thread(nvh_log *log, nvh_log_visitor *consume, void *argument)
 {
     if (log->consume)
         return fail(EBUSY, "the log is being truncated in the background already");
@@ -269,7 +269,7 @@ static int start_thread(nvh_log *log, nvh_log_visit *consume, void *argument)
     return 0;
 }
 
-int nvh_log_truncate_in_background(nvh_log *log, nvh_log_visit *consume, void *arg)
+int nvh_log_truncate_in_background(nvh_log *log, nvh_log_visitor *consume, void *arg)
 {
     int err = consume ? enter(log, true) : null_argument(__func__);
     return err ? err : leave(log, start_thread(log, consume, arg));
