@@ -144,8 +144,7 @@ NVH_API int nvh_free(nvh_heap *heap, void *block, uint64_t *link1, const void *t
 /* Gives back a block that was reserved and not activated. */
 NVH_API int nvh_cancel(nvh_heap *heap, void *block);
 
-/* ---- Offsets: pointers that hold in every process, and in a copy of the heap. NULL is offset 0.
- */
+/* ---- Offsets: pointers that hold in every process, and in a copy of the heap. NULL is 0. */
 
 NVH_API int nvh_offset(nvh_heap *heap, const void *pointer, uint64_t *offset);
 

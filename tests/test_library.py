@@ -117,6 +117,14 @@ def test_headers_serve_c_and_cpp(compiler, language, standard, tmp_path, heap_pa
     assert output.split() == [version, version]
 
 
+@pytest.mark.unsanitized
+@pytest.mark.parametrize("compiler, language, standard", [("cc", "c", "c99"),
+                                                          ("c++", "c++", "c++11")])
+def test_each_header_compiles_alone(compiler, language, standard):
+    run(compiler, f"-std={standard}", "-Wall", "-Wextra", "-Wpedantic", "-Werror", "-fsyntax-only",
+        f"-I{ROOT}/include", "-x", language, *(ROOT / "include").rglob("*.h"))
+
+
 def test_no_two_flags_share_a_bit():
     headers = [ROOT / "include/nvheap.h", *(ROOT / "include/nvheap").glob("*.h")]
     text = "".join(header.read_text() for header in headers)

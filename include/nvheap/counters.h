@@ -20,10 +20,10 @@
  *   - If a group fails, so do all later ones of the handle, and none of their stores is made.
  *   - A counter belongs to one handle in one process. Any other gives -ESTALE for it, as a forked
  *     child does, and a number that was never a counter gives -ESTALE or -EINVAL. */
+#include <nvheap.h>
+
 #ifndef NVHEAP_COUNTERS_H
 #define NVHEAP_COUNTERS_H
-
-#include <nvheap.h>
 
 #ifdef __cplusplus
 extern "C" {

@@ -2,10 +2,10 @@
  *
  * An append costs one fence or sync, and is whole or absent after a crash. A log is open in one
  * place at a time. Any thread may use it, but a forked child can only close it. */
+#include <nvheap.h>
+
 #ifndef NVHEAP_LOG_H
 #define NVHEAP_LOG_H
-
-#include <nvheap.h>
 
 #ifdef __cplusplus
 extern "C" {

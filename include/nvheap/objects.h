@@ -42,7 +42,7 @@ NVH_API int nvh_attribute_get(nvh_heap *heap, const void *data, const char *name
 
 #define NVH_ATTRIBUTE_NEW 0x400U /* -EEXIST, rather than replace a value */
 
-/* -E2BIG above NVH_ATTRIBUTE_MAX. */
+/* -E2BIG if the value is above NVH_ATTRIBUTE_MAX; -ENOSPC if the names together would be. */
 NVH_API int nvh_attribute_set(nvh_heap *heap, const void *data, const char *name, const void *value,
                               size_t size, unsigned flags);
 

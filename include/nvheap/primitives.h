@@ -1,8 +1,8 @@
 /* Low-level persistence: static variables, and flushes that share a fence. Part of nvheap.h. */
+#include <nvheap.h>
+
 #ifndef NVHEAP_PRIMITIVES_H
 #define NVHEAP_PRIMITIVES_H
-
-#include <nvheap.h>
 
 #ifdef __cplusplus
 extern "C" {

@@ -11,10 +11,10 @@
  *   - Protection ends when this handle frees or cancels the block, or drops the object's last pin.
  *     Unprotect a block before another process frees it.
  * Every call gives -EROFS with NVH_RDONLY. */
+#include <nvheap.h>
+
 #ifndef NVHEAP_PROTECT_H
 #define NVHEAP_PROTECT_H
-
-#include <nvheap.h>
 
 #ifdef __cplusplus
 extern "C" {

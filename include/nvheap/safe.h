@@ -6,10 +6,10 @@
  *     nvh_tx_write, which refuses to overwrite a pointer.
  *   - A cycle of strong pointers stays until nvheap-fsck collects it. Make back pointers weak.
  *   - Any error aborts the transaction. */
+#include <nvheap.h>
+
 #ifndef NVHEAP_SAFE_H
 #define NVHEAP_SAFE_H
-
-#include <nvheap.h>
 
 #ifdef __cplusplus
 extern "C" {

@@ -8,10 +8,10 @@
  *     store, nvh_activate or nvh_free goes unnoticed.
  *   - Pass errors on. Once a call has given a conflict or failed to make a change, the transaction
  *     cannot commit, and every later call gives the same error. */
+#include <nvheap.h>
+
 #ifndef NVHEAP_TX_H
 #define NVHEAP_TX_H
-
-#include <nvheap.h>
 
 #ifdef __cplusplus
 extern "C" {
@@ -41,6 +41,7 @@ NVH_API int nvh_transact(nvh_heap *heap, int (*body)(nvh_tx *tx, void *arg), voi
 NVH_API int nvh_transact_relaxed(nvh_heap *heap, int (*body)(nvh_tx *tx, void *arg), void *arg,
                                  uint64_t *counter);
 
+/* NULL unless the transaction is running on this thread. */
 NVH_API nvh_heap *nvh_tx_heap(const nvh_tx *tx);
 
 /* Copies from the heap, as this transaction sees it: one consistent state, with its own writes. */
@@ -57,8 +58,9 @@ NVH_API int nvh_tx_alloc(nvh_tx *tx, size_t size, void **block);
 NVH_API int nvh_tx_free(nvh_tx *tx, void *block);
 
 /* nvh_create, nvh_lookup and nvh_remove, taking effect at the commit. The pins of a run that aborts
- * are dropped. -EEXIST and -ENOENT are answers, after which the transaction can go on. One
- * transaction can create and remove NVH_TX_NAMES_MAX names, none of them directories. */
+ * are dropped, so release them only after the commit, never in the body. -EEXIST and -ENOENT are
+ * answers, after which the transaction can go on. One transaction can create and remove
+ * NVH_TX_NAMES_MAX names (-E2BIG), none of them directories. */
 #define NVH_TX_NAMES_MAX 32
 NVH_API int nvh_tx_create(nvh_tx *tx, const char *name, size_t size, unsigned flags, void **data);
 NVH_API int nvh_tx_lookup(nvh_tx *tx, const char *name, void **data, size_t *size);
