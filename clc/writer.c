@@ -1,9 +1,9 @@
 /* The background writer. Each round takes all the groups that ended during the last one, so the
  * slower the medium is, the more of them share a sync. */
-#include <signal.h>
 #include <stdio.h>
 
 #include "clc/state.h"
+#include "lib/thread.h"
 
 struct cursor {
     const struct group *group;
@@ -135,19 +135,9 @@ static void *run_writer(void *argument)
     return NULL;
 }
 
-/* The program's signals are not for this thread, but a callback's own faults are. */
 int writer_start(struct counters *counters)
 {
-    sigset_t blocked;
-    sigset_t before;
-    sigfillset(&blocked);
-    sigdelset(&blocked, SIGSEGV);
-    sigdelset(&blocked, SIGBUS);
-    pthread_sigmask(SIG_BLOCK, &blocked, &before);
-    int number = pthread_create(&counters->writer, NULL, run_writer, counters);
-    pthread_sigmask(SIG_SETMASK, &before, NULL);
-    errno = number;
-    return number ? fail_errno("cannot start the counters' background writer") : 0;
+    return thread_start(&counters->writer, run_writer, counters, "the counters' background writer");
 }
 
 void writer_wake(struct counters *counters)

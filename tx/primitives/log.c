@@ -1,8 +1,8 @@
 /* The public log: one opener, its threads, and truncation in the background. */
 #include <pthread.h>
-#include <signal.h>
 #include <stdlib.h>
 
+#include "lib/thread.h"
 #include "tx/primitives/ring.h"
 #include "tx/primitives/statics.h"
 
@@ -247,23 +247,13 @@ static void *truncate_forever(void *argument)
     return NULL;
 }
 
-/* The thread takes none of the program's signals but those of its own faults. */
 static int start_thread(nvh_log *log, nvh_log_visitor *consume, void *argument)
 {
     if (log->consume)
         return fail(EBUSY, "the log is being truncated in the background already");
-    sigset_t blocked;
-    sigset_t before;
-    sigfillset(&blocked);
-    sigdelset(&blocked, SIGSEGV);
-    sigdelset(&blocked, SIGBUS);
-    pthread_sigmask(SIG_SETMASK, &blocked, &before);
-    int number = pthread_create(&log->thread, NULL, truncate_forever, log);
-    pthread_sigmask(SIG_SETMASK, &before, NULL);
-    if (number) {
-        errno = number;
-        return fail_errno("cannot start the log's thread");
-    }
+    int err = thread_start(&log->thread, truncate_forever, log, "the log's thread");
+    if (err)
+        return err;
     log->consume = consume;
     log->argument = argument;
     return 0;
