@@ -256,6 +256,30 @@ int transaction_confirm(struct transaction *tx);
 /* Whether the block at `offset` is freed, by this transaction or by a commit not yet in place. */
 bool block_is_freed(struct transaction *tx, uint64_t offset);
 
+/* ---- blocks.c */
+
+static inline int check_can_write(struct transaction *tx)
+{
+    int err = heap_check_writable(tx->heap);
+    return err ? transaction_fail(tx, err) : 0;
+}
+
+/* Returns whether the range is in a mapped object. If it is and cannot be written, `*err` says. */
+static inline bool is_in_window(struct transaction *tx, uint64_t offset, size_t length, int *err)
+{
+    const struct file_mapping *mapping = mapping_of_range(tx, offset, length);
+    if (!mapping)
+        return false;
+    *err = mapping->writable ? 0 : fail(EPERM, "the object to write to is sealed");
+    return true;
+}
+
+/* Adds to the writes a range that has been checked. An error sticks. */
+int write_buffered(struct transaction *tx, uint64_t offset, const char *bytes, size_t length);
+
+/* The block that holds a byte, as tx_find gives it, but no error sticks. */
+int block_holding(struct transaction *tx, uint64_t offset, struct block *block);
+
 /* ---- writes.c */
 
 struct line *writes_find(const struct write_set *writes, uint64_t number);

@@ -43,9 +43,6 @@ int tx_touch(nvh_tx *tx, uint64_t offset);
  * order, and may add more. */
 int tx_before_commit(nvh_tx *tx, int (*step)(nvh_tx *tx, uint64_t argument), uint64_t argument);
 
-/* Defined in tx/safe/: 0 if nvh_tx_write may write this range of a block of KIND_TYPED. */
-int typed_check_write(nvh_tx *tx, const struct block *block, uint64_t offset, size_t length);
-
 /* So much of the end of heap_shared_area() is left to safe pointers. */
 #define TX_SPARE_SHARED_BYTES (UINT64_C(32) << 10)
 

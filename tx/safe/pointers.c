@@ -1,5 +1,6 @@
 /* Making objects, following and setting their pointers, and keeping plain writes off those. */
 #include "tx/safe/internal.h"
+#include "tx/safe/safe.h"
 
 static int make(struct access *access, const struct nvh_type *type, size_t count, void **object)
 {
