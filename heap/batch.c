@@ -27,10 +27,15 @@ int span_of_range(struct heap *heap, uint64_t offset, uint64_t length, struct sp
     return locate(heap, offset, length, false, span);
 }
 
+int span_to_store(struct heap *heap, uint64_t offset, uint64_t length, struct span *span)
+{
+    return locate(heap, offset, length, true, span);
+}
+
 int span_of_word(struct heap *heap, uint64_t offset, struct span *span)
 {
     int err = link_check(heap, offset);
-    return err ? err : locate(heap, offset, sizeof(uint64_t), true, span);
+    return err ? err : span_to_store(heap, offset, sizeof(uint64_t), span);
 }
 
 int change_store_word(struct change *change, const struct span *word, uint64_t value)

@@ -13,6 +13,9 @@ struct span {
 /* Names a range as heap_persist would take it. */
 int span_of_range(struct heap *heap, uint64_t offset, uint64_t length, struct span *span);
 
+/* The same for one that is about to be stored to: EPERM if it is mapped read-only. */
+int span_to_store(struct heap *heap, uint64_t offset, uint64_t length, struct span *span);
+
 /* Names a word as change_link would take it. */
 int span_of_word(struct heap *heap, uint64_t offset, struct span *span);
 

@@ -1,7 +1,10 @@
 /* An append-only log of records in a named object, for a program's own use. Part of nvheap.h.
  *
  * An append costs one fence or sync, and is whole or absent after a crash. A log is open in one
- * place at a time. Any thread may use it, but a forked child can only close it. */
+ * place at a time. Any thread may use it, but a forked child can only close it.
+ *
+ * An open log outlasts its name. But one that was copied in through the mount may be mappable, and
+ * that must be closed before the same handle removes it. */
 #include <nvheap.h>
 
 #ifndef NVHEAP_LOG_H
@@ -20,7 +23,8 @@ typedef int nvh_log_visitor(const void *record, size_t size, uint64_t end, void 
 
 /* Opens a log, dropping a torn last record. If there is none it is made with room for `capacity`
  * bytes, unless that is 0. A record takes its size * 64 / 63, rounded up to 8 bytes, and 8 more.
- * -ENOENT; -EBUSY if it is open; -EINVAL if the object is not a log. */
+ * -ENOENT; -EBUSY if it is open; -EINVAL if the object is not a log; -EPERM if it is sealed and
+ * mappable, unless with NVH_RDONLY. */
 NVH_API int nvh_log_open(nvh_heap *heap, const char *name, size_t capacity, nvh_log **log);
 
 /* Before nvh_close. A background truncation first gets through all records, and its failure is

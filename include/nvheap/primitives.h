@@ -23,7 +23,8 @@ NVH_API int nvh_static(nvh_heap *heap, const char *name, size_t size, const void
 /* Marks the stores made so far to a range, for the next nvh_fence. It does not wait. */
 NVH_API int nvh_flush(nvh_heap *heap, const void *addr, size_t len);
 
-/* Copies to the heap and flushes the copy. An aligned 8-byte word is stored atomically. */
+/* Copies to the heap and flushes the copy. An aligned 8-byte word is stored atomically.
+ * To nvh_protect it is a store of the program's. -EPERM if the object is mapped read-only. */
 NVH_API int nvh_store_through(nvh_heap *heap, void *dst, const void *src, size_t len);
 
 /* Makes durable all that any thread has flushed through this handle, with one fence, or with one

@@ -61,6 +61,45 @@ static void a_mapping_that_cannot_be_stored_to_is_described_as_sealed(const char
     CHECK_OK(nvh_close(heap));
 }
 
+static void primitives_refuse_to_store_to_a_sealed_mapping(const char *path)
+{
+    nvh_heap *heap = open_heap(path, NVH_CREATE);
+    nvh_log *log;
+    void *original, *copy;
+    size_t size;
+    CHECK_OK(nvh_log_open(heap, "original", 4096, &log));
+    CHECK_OK(nvh_log_close(log));
+    CHECK_OK(nvh_lookup(heap, "original", &original, &size));
+    CHECK_OK(nvh_create(heap, "copy", size, NVH_MAPPABLE, &copy));
+    memcpy(copy, original, size);
+    release_last(heap, copy);
+    CHECK_OK(objtable_seal(heap->table, describe(heap, "copy").id));
+
+    CHECK_ERROR(nvh_store_through(heap, look_up(heap, "copy", size), "x", 1), EPERM);
+    CHECK_ERROR(nvh_log_open(heap, "copy", 0, &log), EPERM);
+    CHECK_OK(nvh_close(heap));
+
+    heap = open_heap(path, NVH_RDONLY);
+    CHECK_OK(nvh_log_open(heap, "copy", 0, &log));
+    CHECK_OK(nvh_log_close(log));
+    CHECK_OK(nvh_close(heap));
+}
+
+static void an_open_log_outlasts_the_handles_own_removal(const char *path)
+{
+    nvh_heap *heap = open_heap(path, NVH_CREATE);
+    nvh_log *log;
+    struct object_info info;
+    CHECK_OK(nvh_log_open(heap, "log", 4096, &log));
+    uint64_t id = describe(heap, "log").id;
+    CHECK_OK(nvh_remove(heap, "log"));
+    CHECK_OK(objtable_stat(heap->table, id, &info));
+    CHECK_OK(nvh_log_append(log, "record", 6, NULL));
+    CHECK_OK(nvh_log_close(log));
+    check_table_empty(heap);
+    CHECK_OK(nvh_close(heap));
+}
+
 static int remove_object(nvh_tx *tx, void *name)
 {
     return nvh_tx_remove(tx, name);
@@ -245,6 +284,8 @@ static void attributes_that_are_not_the_programs_are_refused(const char *path)
 static const struct test_case cases[] = {
     TEST_CASE(stat_describes_a_name_and_fixes_nothing),
     TEST_CASE(a_mapping_that_cannot_be_stored_to_is_described_as_sealed),
+    TEST_CASE(primitives_refuse_to_store_to_a_sealed_mapping),
+    TEST_CASE(an_open_log_outlasts_the_handles_own_removal),
     TEST_CASE(kept_pins_outlast_the_handles_own_removal),
     TEST_CASE(destroying_a_container_leaves_just_the_kept_pins),
     TEST_CASE(a_container_is_told_from_its_copy_and_from_the_other_kind),

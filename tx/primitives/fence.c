@@ -68,8 +68,12 @@ static int flush(nvh_heap *heap, const void *address, const void *source, size_t
     struct flushes *flushes;
     struct span span;
     int err = flushes_of(heap, &flushes);
-    if (err || !length ||
-        (err = span_of_range(heap->heap, handle_offset(heap, address), length, &span)))
+    if (err || !length)
+        return err;
+    uint64_t offset = handle_offset(heap, address);
+    err = source ? span_to_store(heap->heap, offset, length, &span)
+                 : span_of_range(heap->heap, offset, length, &span);
+    if (err)
         return err;
     if (source)
         media_store(span.file, span.offset, (void *)address, source, length);

@@ -12,6 +12,7 @@
 struct nvh_log {
     nvh_heap *handle;
     uint64_t ticket, pin;
+    uint64_t id; /* of its object, once that has a pin which nvh_remove does not drop */
     void *data;
 
     pthread_mutex_t lock;
@@ -42,9 +43,13 @@ static int claim(nvh_log *log, const char *name)
 {
     struct heap *heap = log->handle->heap;
     uint64_t id = 0;
+    struct object_info info;
     int result = objtable_attachment(log->handle->table, log->data, &id, NULL);
-    if (!result)
-        result = try_claim(heap, id | PIN_LOG_OPEN);
+    if (result || (result = objtable_pin(log->handle->table, id, &info)))
+        return result;
+    log->id = id;
+
+    result = try_claim(heap, id | PIN_LOG_OPEN);
     if (result > 0 && !(result = heap_reap(heap)))
         result = try_claim(heap, id | PIN_LOG_OPEN);
     if (result)
@@ -68,7 +73,9 @@ static void release(nvh_log *log)
         heap_unlock(heap);
     }
     if (log->data)
-        (void)objtable_detach(log->handle->table, log->data);
+        (void)objtable_detach(log->handle->table, log->data); /* nvh_remove may have */
+    if (log->id)
+        (void)objtable_unpin(log->handle->table, log->id);
     free(log);
 }
 

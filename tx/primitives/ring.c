@@ -204,7 +204,8 @@ int ring_open(struct ring *ring, struct heap *heap, uint64_t offset, uint64_t si
     if (!ring->words || header->words != ring->words || header->head != head_word(ring->head))
         return fail(EUCLEAN, "the log's header is damaged");
     int err = find_tail(ring);
-    if (err || !heap_writable(heap))
+    struct span span;
+    if (err || !heap_writable(heap) || (err = span_to_store(heap, offset, size, &span)))
         return err;
 
     /* Words of a torn append must not complete a later record. And what a killed process wrote is
