@@ -68,13 +68,13 @@ int change_update(struct change *change, uint64_t offset, const void *lines, siz
  * durable. An aligned word is stored atomically. */
 int change_store(struct change *change, uint64_t offset, const void *bytes, size_t length);
 
-/* EINVAL unless a word of the chunk file is aligned and lies in a program's data. */
-int link_check(struct heap *heap, uint64_t offset);
-
 /* The same for a backing file, mapped or not, that is durably long enough and has no direct user.
  */
 int change_store_file(struct change *change, uint64_t file, uint64_t offset, const void *bytes,
                       size_t length);
+
+/* EINVAL unless a word of the chunk file is aligned and lies in a program's data. */
+int link_check(struct heap *heap, uint64_t offset);
 
 /* change_store of one word, after link_check. */
 int change_link(struct change *change, uint64_t offset, uint64_t value);

@@ -13,9 +13,14 @@ static inline uint32_t holder_of(const struct heap *heap, uint32_t arena)
     return (lease_slot(heap->ticket) + 1) << 8 | arena;
 }
 
+static inline bool holder_has_lease(uint32_t holder, uint32_t slot)
+{
+    return holder >> 8 == slot + 1;
+}
+
 static inline bool holder_is_here(const struct heap *heap, uint32_t holder)
 {
-    return holder >> 8 == lease_slot(heap->ticket) + 1;
+    return holder_has_lease(holder, lease_slot(heap->ticket));
 }
 
 static inline uint32_t holder_arena(uint32_t holder)

@@ -102,8 +102,8 @@ static int make_objects_directory(struct heap *heap)
     if (fstat(heap->directory, &status) ||
         (mkdirat(heap->directory, OBJECTS_DIRECTORY, 0700) && errno != EEXIST))
         return fail_errno("cannot make %s/%s", heap->path, OBJECTS_DIRECTORY);
-    (void)fchmodat(heap->directory, OBJECTS_DIRECTORY, status.st_mode & 02777,
-                   0); /* as file_open */
+    /* The umask must not lock other users out, as in file_open. */
+    (void)fchmodat(heap->directory, OBJECTS_DIRECTORY, status.st_mode & 02777, 0);
     return 0;
 }
 
@@ -131,8 +131,8 @@ static int make_files(struct heap *heap)
 /* Leaves the directory as empty as it can. The marker goes last, and only if the rest has gone. */
 static int give_up(struct heap *heap, int err)
 {
-    char cause[512];
-    *(char *)mempcpy(cause, error_message(), strnlen(error_message(), sizeof cause - 1)) = '\0';
+    char cause[ERROR_MESSAGE_SIZE];
+    memcpy(cause, error_message(), strlen(error_message()) + 1);
     if (!discard(heap)) {
         (void)unlinkat(heap->directory, OBJECTS_DIRECTORY, AT_REMOVEDIR);
         (void)file_remove(heap, CREATING_FILE);

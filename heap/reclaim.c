@@ -174,7 +174,7 @@ void chunks_forget(struct heap *heap, uint32_t slot)
 {
     for (uint32_t chunk = 0; chunk < heap->shared->chunk_count; chunk++) {
         struct chunk_hint *hint = &heap->shared->hints[chunk];
-        if (hint->holder >> 8 != slot + 1)
+        if (!holder_has_lease(hint->holder, slot))
             continue;
         hint->current = false;
         hint->scanned = 1;

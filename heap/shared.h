@@ -74,11 +74,10 @@ struct chunk_hint {
     _Atomic uint16_t room;    /* the most blocks in a row that it could give */
     _Atomic uint16_t busy;    /* a block last seen in use */
     _Atomic uint16_t idle;    /* blocks' worth of free slots that it was let go with */
-    _Atomic uint8_t
-        backed; /* a bit for each segment known to have disk space, while it is divided */
-    _Atomic uint8_t spare;                   /* see spares.c */
-    atomic_bool current;                     /* `room` and `pools` know of all its free space */
-    atomic_bool dirty;                       /* free in the map, and not yet punched */
+    _Atomic uint8_t backed;   /* if divided: the segments known to have disk space */
+    _Atomic uint8_t spare;    /* see spares.c */
+    atomic_bool current;      /* `room` and `pools` know of all its free space */
+    atomic_bool dirty;        /* free in the map, and not yet punched */
     _Atomic uint64_t pools[POOL_HINT_WORDS]; /* pools with a free slot in it */
 };
 

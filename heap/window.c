@@ -120,9 +120,9 @@ static int map_file(struct heap *heap, const struct file_mapping *mapping)
         err = fail(EUCLEAN,
                    "the object's backing file has %zu of its %zu bytes; run nvheap-fsck on %s",
                    (size_t)size, (size_t)mapping->size, heap->path);
+    /* A failed mmap may have left a hole in the range. */
     if (!err && (err = map_over(heap, mapping, fd)))
-        (void)space_reserve_again(address_of(heap, mapping),
-                                  mapping->size); /* it may be a hole now */
+        (void)space_reserve_again(address_of(heap, mapping), mapping->size);
     file_close(&fd);
     return err;
 }

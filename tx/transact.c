@@ -15,8 +15,8 @@
 /* A thread keeps lists of up to this many items for its next transaction. */
 #define KEPT_ITEMS 4096
 
-static_assert(NVH_CONFLICT == -EAGAIN,
-              "the public value is this errno"); /* NOLINT(misc-redundant-expression) */
+/* NOLINTNEXTLINE(misc-redundant-expression): being the same is what is asserted */
+static_assert(NVH_CONFLICT == -EAGAIN, "the public value is this errno");
 
 static _Thread_local struct transaction *current;
 static pthread_key_t destructor_key;
