@@ -28,9 +28,10 @@ def heap_fixture(in_memory):
 
 def run_python(source, *arguments, **options):
     """Runs a program in a new interpreter that has imported sys and nvheap."""
-    # The interpreter does not free everything at exit.
+    # LeakSanitizer does not look inside Python's own allocator, and would report all that only
+    # objects there point to.
     return run(sys.executable, "-c", "import sys, nvheap\n" + source, *arguments,
-               env={"PYTHONPATH": str(BUILD / "python"), "LSAN_OPTIONS": "detect_leaks=0"},
+               env={"PYTHONPATH": str(BUILD / "python"), "PYTHONMALLOC": "malloc"},
                **options)
 
 
