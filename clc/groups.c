@@ -26,11 +26,9 @@ int nvh_sgroup(nvh_heap *heap, uint64_t *counter)
 {
     if (!heap || !counter)
         return null_argument(__func__);
-    if (!heap_writable(heap->heap))
-        return heap_check_writable(heap->heap);
     struct counters *counters;
-    int err = counters_lock(heap, &counters);
-    if (err)
+    int err = heap_check_writable(heap->heap);
+    if (err || (err = counters_lock(heap, &counters)))
         return err;
 
     err = counters_failure(counters);

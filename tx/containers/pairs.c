@@ -160,9 +160,7 @@ static int call_with_key(nvh_heap *heap, const struct container_type *type, cons
 
 static int check_writable(const nvh_heap *heap)
 {
-    if (heap && !heap_writable(heap->heap))
-        return heap_check_writable(heap->heap);
-    return 0;
+    return heap ? heap_check_writable(heap->heap) : 0;
 }
 
 int container_get(nvh_heap *heap, const struct container_type *type, const void *pointer,

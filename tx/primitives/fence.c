@@ -54,10 +54,11 @@ static int close_flushes(nvh_heap *handle, void *state, bool inherited)
 static int flushes_of(nvh_heap *heap, struct flushes **flushes)
 {
     static const struct extension_type type = {.open = open_flushes, .close = close_flushes};
-    if (!heap_writable(heap->heap))
-        return heap_check_writable(heap->heap);
+    int err = heap_check_writable(heap->heap);
+    if (err)
+        return err;
     void *state;
-    int err = handle_extension(heap, EXTENSION_PRIMITIVES, &type, &state);
+    err = handle_extension(heap, EXTENSION_PRIMITIVES, &type, &state);
     *flushes = state;
     return err;
 }
