@@ -83,7 +83,9 @@ def test_all_that_is_done_during_the_first_pass_is_in_the_copy(in_memory, mode, 
         load.run(70)
         add_ballast(load.heap)
         with export_held_up(load.heap, in_memory / "copy"):
-            load.run(50)
+            load.run(25)
+            load.mount.crash()
+            load.run(25)
         assert load.check(in_memory / "copy", (120, 120), (120, 120)) == [120, 120]
 
 
@@ -97,7 +99,10 @@ def test_files_that_are_cut_grown_punched_and_removed_meanwhile_end_up_as_they_a
     (mount / "packed").write_bytes(data[:30 * KIB])
     add_ballast(mount.heap)
 
-    with opened(mount / "synced") as synced, opened(mount / "touched") as touched:
+    # With its backing file open elsewhere, an object is not settled when it is closed.
+    backing = mount.heap / nvheap_json("stat", mount, "closed")["data_file"]
+    with opened(mount / "synced") as synced, opened(mount / "touched") as touched, \
+            opened(backing, os.O_RDONLY):
         os.write(touched, b"live")
         closed = os.open(mount / "closed", os.O_WRONLY)
         with mapped_and_closed(mount / "mapped") as (bytes_of, msync), \
