@@ -100,8 +100,12 @@ EXPORT size_t malloc_usable_size(void *ptr)
 {
     if (blocks_contain(ptr))
         return blocks_available() ? block_usable_size(ptr) : 0;
+
+    static void *_Atomic found;
+    if (ptr && !found)
+        found = dlsym(RTLD_NEXT, "malloc_usable_size");
     size_t (*usable_size)(void *);
-    *(void **)&usable_size = ptr ? dlsym(RTLD_NEXT, "malloc_usable_size") : NULL;
+    *(void **)&usable_size = found;
     return usable_size ? usable_size(ptr) : 0;
 }
 

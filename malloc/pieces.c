@@ -287,9 +287,15 @@ static bool copy_chunk(int fd, const char *bytes)
     return true;
 }
 
+/* The program may have made a guard page of a block. Before Linux 5.14 there is no telling. */
+static bool is_readable(uint32_t chunk)
+{
+    return madvise(address_of(chunk), CHUNK_SIZE, MADV_POPULATE_READ) == 0;
+}
+
 static bool thaw(uint32_t chunk)
 {
-    int fd = nobody_can_store(chunk) ? directory_make_file(CHUNK_SIZE) : -1;
+    int fd = nobody_can_store(chunk) && is_readable(chunk) ? directory_make_file(CHUNK_SIZE) : -1;
     if (fd < 0)
         return false;
     bool thawed = copy_chunk(fd, address_of(chunk)) && map_piece(fd, chunk, 1);

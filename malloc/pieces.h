@@ -22,8 +22,7 @@ void pieces_thaw(uint64_t offset);
 /* Frees the pieces that are kept for reuse. False if there were none. */
 bool pieces_trim(void);
 
-/* Around a fork. They can be called in a signal handler, and block signals from one to the other.
- */
+/* Around a fork, in a signal handler too. Signals are blocked from one to the other. */
 void pieces_before_fork(void);
 void pieces_after_fork(bool in_child);
 

@@ -100,6 +100,20 @@ static void forking_takes_no_space_and_thawing_leaks_none(const char *path)
     }
 }
 
+static void nothing_thaws_over_a_guard_page(const char *path)
+{
+    (void)path;
+    void *stack;
+    CHECK_OK(posix_memalign(&stack, 4096, 4 * 4096));
+    check_apart(fork_checked);
+    CHECK_OK(mprotect(stack, 4096, PROT_NONE));
+    usleep(REST_MICROSECONDS);
+    CHECK(!lies_in_file(malloc(1)));
+    CHECK_OK(mprotect(stack, 4096, PROT_READ | PROT_WRITE));
+    usleep(REST_MICROSECONDS);
+    CHECK(lies_in_file(malloc(1)));
+}
+
 /* ---- Other threads */
 
 static atomic_bool stopping;
@@ -352,6 +366,7 @@ static const struct test_case cases[] = {
     TEST_CASE(child_of_the_bare_system_call_cannot_harm_its_parent),
     TEST_CASE(every_generation_returns_to_files_of_its_own),
     TEST_CASE(forking_takes_no_space_and_thawing_leaks_none),
+    TEST_CASE(nothing_thaws_over_a_guard_page),
     TEST_CASE(child_sees_one_instant_and_the_parent_loses_no_store),
     TEST_CASE(nothing_thaws_while_another_thread_could_store),
     TEST_CASE(child_can_allocate_whatever_other_threads_were_doing),
