@@ -58,8 +58,11 @@ bool escort_begin(struct escort *escort)
         return false;
     }
     (void)setsid(); /* it fails only for the leader of a group, which a new child is not */
-    signal(SIGPIPE, SIG_IGN);
-    signal(SIGXFSZ, SIG_IGN);
+
+    /* A signal to stop ends the escort, and that cancels the work, which is then cleared up. */
+    static const int ignored[] = {SIGPIPE, SIGXFSZ, SIGTERM, SIGINT, SIGHUP};
+    for (size_t i = 0; i < sizeof ignored / sizeof *ignored; i++)
+        signal(ignored[i], SIG_IGN);
     return true;
 }
 

@@ -1,6 +1,5 @@
-/* nvheap snapshot, export and import, and their line of progress. */
+/* nvheap snapshot, export and import. */
 #include <fcntl.h>
-#include <inttypes.h>
 #include <signal.h>
 #include <string.h>
 #include <sys/prctl.h>
@@ -10,83 +9,11 @@
 #include "cli/arguments.h"
 #include "cli/commands.h"
 #include "cli/escort.h"
+#include "cli/progress.h"
 #include "cli/report.h"
-#include "cli/size.h"
 #include "cli/target.h"
 #include "cli/terminal.h"
-#include "heap/lock.h"
 #include "snapshot/snapshot.h"
-
-#define CHECK_IN_PERIOD_MS 10
-#define TERMINAL_PERIOD_MS 100
-#define LOG_PERIOD_MS 2000
-
-/* ---- Progress: one line that is drawn over on a terminal, and a line now and then elsewhere */
-
-static struct {
-    bool wanted, on_terminal, drawn;
-    enum stage stage;
-    uint64_t drawn_at, checked_in_at;
-} display;
-
-static void draw(const struct progress *progress)
-{
-    static const char *const stages[] = {[STAGE_WAITING] = "waiting for another snapshot",
-                                         [STAGE_COPYING] = "copying",
-                                         [STAGE_CATCHING_UP] = "catching up with writers",
-                                         [STAGE_SENDING] = "sending the last changes",
-                                         [STAGE_SYNCING] = "syncing"};
-    char share[16] = "";
-    if (progress->stage == STAGE_COPYING && progress->total)
-        snprintf(share, sizeof(share), " %.0f%%",
-                 progress->done < progress->total
-                     ? 100.0 * (double)progress->done / (double)progress->total
-                     : 100.0);
-    fprintf(stderr, "%s%s%s (%s so far)%s", display.on_terminal ? "\r" : "",
-            stages[progress->stage], share, SIZE_TEXT(progress->copied + progress->cloned),
-            display.on_terminal ? "\033[K" : "\n");
-}
-
-static int step(const struct progress *progress, bool last)
-{
-    uint64_t now = clock_milliseconds();
-    if (last || now - display.checked_in_at >= CHECK_IN_PERIOD_MS) {
-        int err = escort_check_in();
-        if (err)
-            return err;
-        display.checked_in_at = now;
-    }
-    if (display.wanted &&
-        (!display.drawn || display.stage != progress->stage ||
-         now - display.drawn_at >= (display.on_terminal ? TERMINAL_PERIOD_MS : LOG_PERIOD_MS))) {
-        draw(progress);
-        display.drawn = true;
-        display.drawn_at = now;
-        display.stage = progress->stage;
-    }
-    return 0;
-}
-
-static struct progress progress_begin(unsigned flags)
-{
-    display.on_terminal = isatty(STDERR_FILENO);
-    display.wanted = (display.on_terminal || flags & FLAG_PROGRESS) && !(flags & FLAG_QUIET);
-    return (struct progress){.step = step};
-}
-
-static int progress_end(const struct progress *progress, int err)
-{
-    if (display.drawn && display.on_terminal)
-        fputs("\r\033[K", stderr);
-    if (!err && display.wanted && progress->cloned)
-        fprintf(stderr, "done: %s shared by reflink, %s copied\n", SIZE_TEXT(progress->cloned),
-                SIZE_TEXT(progress->copied));
-    else if (!err && display.wanted)
-        fprintf(stderr, "done: %s copied\n", SIZE_TEXT(progress->copied));
-    return err;
-}
-
-/* ---- The commands */
 
 /* It leaves the object table alone, so that a heap with a damaged one can still be copied. */
 static int open_source(struct target *target, const char *path)

@@ -99,3 +99,8 @@ void heap_track_file(struct heap *heap, uint64_t file, bool unseen)
     if (unseen)
         track_pause(heap, PAUSE_UNSEEN_SYNCS);
 }
+
+void heap_track_stores(struct heap *heap, const char *address, uint64_t length)
+{
+    track_change(heap, MEDIA_CHUNKS, (uint64_t)(address - heap->store_base), length);
+}

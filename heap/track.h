@@ -50,4 +50,7 @@ void track_pause(struct heap *heap, enum pause pause);
  * `unseen` any of its bytes too, by stores or writes that did not pass through here. */
 void heap_track_file(struct heap *heap, uint64_t file, bool unseen);
 
+/* The same for stores just made through heap_store_base(), which no record will carry. */
+void heap_track_stores(struct heap *heap, const char *address, uint64_t length);
+
 #endif

@@ -5,6 +5,7 @@
 #include <search.h>
 #include <stdlib.h>
 #include <sys/mman.h>
+#include <sys/resource.h>
 #include <unistd.h>
 
 #include "heap/files.h"
@@ -227,6 +228,13 @@ int view_split_file(struct heap *heap, uint64_t offset)
     return err;
 }
 
+/* The record may be another process's, which this one's limit must not fail. */
+static bool may_write_up_to(uint64_t end)
+{
+    struct rlimit limit;
+    return getrlimit(RLIMIT_FSIZE, &limit) == 0 && end <= limit.rlim_cur;
+}
+
 /* A mapping, not a write, so that a link is stored atomically. Out of mappings, a write will do.
  * So it will for whole pages, and it dirties just those, where a store dirties all of a folio. */
 static int store_unmapped(struct heap *heap, uint64_t file, uint64_t offset, const void *bytes,
@@ -239,7 +247,7 @@ static int store_unmapped(struct heap *heap, uint64_t file, uint64_t offset, con
     int err = file_size(fd, &size);
     if (!err && offset + length <= size) {
         uint64_t slack = offset % (uint64_t)getpagesize();
-        char *pages = (offset | length) % BLOCK_SIZE == 0
+        char *pages = (offset | length) % BLOCK_SIZE == 0 && may_write_up_to(offset + length)
                           ? MAP_FAILED
                           : mmap(NULL, slack + length, PROT_READ | PROT_WRITE, MAP_SHARED, fd,
                                  (off_t)(offset - slack));

@@ -59,7 +59,9 @@ void packed_write(struct edit *edit, struct object *object, const void *bytes, u
     else
         memset(data + offset, 0, length);
     /* A fixed object takes stores that we never see, so its bytes must stay out of the log. */
-    if (!(entry->flags & OBJECT_FIXED))
+    if (entry->flags & OBJECT_FIXED)
+        heap_track_stores(edit->table->heap, data + changed, end - changed);
+    else
         publish(edit, object, changed, end);
     if (end > entry->size)
         entry->size = end;

@@ -124,6 +124,8 @@ static int update_file(struct copy *copy, struct known_file *known, bool whole)
     int err = source_open(source, known->file);
     if (!err) {
         err = update_open_file(copy, known, whole);
+        if (!err)
+            err = source_check_length(source);
         source_close(source);
     } else if (err == -ENOENT && known != &copy->chunks) {
         struct stream_frame frame = {.type = FRAME_REMOVE, .target = known->file};

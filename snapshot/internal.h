@@ -69,6 +69,10 @@ struct source {
 
 /* ENOENT if there is no such file. */
 int source_open(struct source *source, uint64_t file);
+
+/* After copying. A cut is marked as it ends, which may be too late, and its lost bytes were read as
+ * zeros. So if the file has become shorter, this calls for another pass. */
+int source_check_length(struct source *source);
 void source_close(struct source *source);
 
 /* The sink's file is zeros from `start` to the end. */

@@ -44,6 +44,18 @@ int source_open(struct source *source, uint64_t file)
     return 0;
 }
 
+int source_check_length(struct source *source)
+{
+    struct stat status;
+    if (source->file == MEDIA_CHUNKS)
+        return 0;
+    if (fstat(source->fd, &status))
+        return fail_errno("cannot examine a file of %s", heap_path(source->heap));
+    if ((uint64_t)status.st_size < source->size)
+        heap_track_file(source->heap, source->file, false);
+    return 0;
+}
+
 void source_close(struct source *source)
 {
     file_close(&source->fd);

@@ -16,11 +16,11 @@
 
 #define WAIT_MICROSECONDS 20000U
 
-static int remove_backing_file(uint64_t file, void *directory)
+static int remove_backing_file(const char *name, void *objects)
 {
-    char path[BACKING_PATH_SIZE];
-    heap_file_path(file, path);
-    (void)unlinkat(*(int *)directory, path, 0);
+    uint64_t file;
+    if (heap_file_number(name, &file))
+        (void)unlinkat(*(int *)objects, name, 0);
     return 0;
 }
 
@@ -29,7 +29,11 @@ static void empty(int directory)
 {
     static const char *const names[] = {LOG_FILE,    SUPERBLOCK_FILE, CHUNKS_FILE,
                                         SHARED_FILE, PINS_FILE,       CREATING_FILE};
-    (void)backing_visit(directory, remove_backing_file, &directory);
+    int objects =
+        openat(directory, OBJECTS_DIRECTORY, O_RDONLY | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC);
+    if (objects >= 0)
+        (void)directory_visit(objects, ".", remove_backing_file, &objects);
+    file_close(&objects);
     (void)unlinkat(directory, OBJECTS_DIRECTORY, AT_REMOVEDIR);
     for (size_t i = 0; i < sizeof names / sizeof *names; i++)
         (void)unlinkat(directory, names[i], 0);
@@ -79,14 +83,26 @@ static int lock_directory(const struct staging *staging, int fd)
            named.st_ino == opened.st_ino;
 }
 
+static int check_owner(const struct staging *staging, int fd)
+{
+    struct stat status;
+    if (fstat(fd, &status))
+        return fail_errno("cannot examine %s", staging->hidden_path);
+    if (status.st_uid != geteuid())
+        return fail(EEXIST, "%s is in the way, and belongs to another user", staging->hidden_path);
+    return 1;
+}
+
 /* Returns as lock_directory does. */
-static int claim(struct staging *staging)
+static int claim(struct staging *staging, bool made_here)
 {
     int fd = openat(staging->parent, staging->hidden_name,
                     O_RDONLY | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC);
     if (fd < 0)
         return errno == ENOENT ? 0 : fail_errno("cannot open %s", staging->hidden_path);
     int result = lock_directory(staging, fd);
+    if (result > 0 && !made_here)
+        result = check_owner(staging, fd);
     if (result > 0)
         staging->directory = fd;
     else
@@ -111,7 +127,7 @@ static int try_to_begin(struct staging *staging)
     bool made = mkdirat(staging->parent, staging->hidden_name, 0700) == 0;
     if (!made && errno != EEXIST)
         return fail_errno("cannot make %s", staging->path);
-    result = claim(staging);
+    result = claim(staging, made);
     if (result <= 0 || made)
         return result;
     errno = -discard(staging);
@@ -167,6 +183,6 @@ void snapshot_clear(const char *path)
 {
     struct staging staging;
     if (find_place(&staging, path) == 0)
-        (void)claim(&staging);
+        (void)claim(&staging, false);
     staging_end(&staging);
 }

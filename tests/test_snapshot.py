@@ -1,5 +1,6 @@
 """nvheap snapshot, and export while the heap changes. test_stream.py has the stream itself."""
 import contextlib
+import ctypes
 import json
 import os
 import pty
@@ -17,7 +18,7 @@ from support import (NVHEAP, LoopDisk, assert_clean, c_cases, disk_usage, fsck, 
 from support.clients import (CLOSED, GIB, KEEP_SIZE, KIB, MIB, PUNCH_HOLE, fallocate, mapped,
                              mapped_and_closed, opened, service)
 from support.damage import contents, spoil, verify
-from support.fixture import describe_files
+from support.fixture import PACKED, Library, describe_files
 from test_real_power_cuts import copy_device
 
 NOISE = random.Random(1).randbytes(MIB)
@@ -209,6 +210,16 @@ def test_recovery_during_a_copy_does_not_spoil_it(in_memory):
 
 
 @pytest.mark.unsanitized
+def test_write_to_a_packed_library_object_meanwhile_is_in_the_copy(mount, make_mount, tmp_path):
+    with contextlib.closing(Library(mount.heap)) as library:
+        library.pointer("create", b"fixed", ctypes.c_size_t(60 * KIB), PACKED)
+    add_ballast(mount.heap)
+    with export_held_up(mount, tmp_path / "copy"), opened(mount / "fixed", os.O_WRONLY) as fd:
+        os.pwrite(fd, b"late", 40 * KIB)
+    assert (make_mount(tmp_path / "copy") / "fixed").read_bytes()[40 * KIB:][:4] == b"late"
+
+
+@pytest.mark.unsanitized
 def test_second_snapshot_waits_for_the_first_which_info_shows(in_memory):
     with Load(in_memory) as load:
         add_ballast(load.heap)
@@ -305,6 +316,20 @@ def test_what_a_power_cut_left_of_an_earlier_try_is_cleared_away(sample, in_memo
     (left / "precious").touch()
     assert "in the way" in nvheap("snapshot", sample, in_memory / "other", status=1).stderr
     assert os.listdir(left) == ["precious"]
+
+    theirs = in_memory / "theirs/00000000000000ff"
+    theirs.parent.mkdir()
+    theirs.touch()
+    (left / "precious").unlink()
+    (left / "objects").symlink_to(theirs.parent)
+    assert "in the way" in nvheap("snapshot", sample, in_memory / "other", status=1).stderr
+    assert theirs.exists()
+
+    (left / "objects").unlink()
+    (left / "chunks").touch()
+    os.chown(left, 1234, 1234)
+    assert "another user" in nvheap("snapshot", sample, in_memory / "other", status=1).stderr
+    assert os.listdir(left) == ["chunks"]
 
 
 @pytest.mark.unsanitized

@@ -167,7 +167,7 @@ def test_impossible_frames_with_sound_checksums_are_refused(stream, in_memory):
 
 @pytest.mark.unsanitized
 @pytest.mark.parametrize("victim, number", [("command", signal.SIGKILL), ("command", signal.SIGINT),
-                                            ("child", signal.SIGKILL)])
+                                            ("child", signal.SIGKILL), ("both", signal.SIGTERM)])
 def test_killed_import_leaves_nothing(stream, in_memory, victim, number):
     heap = in_memory / "heap"
     with subprocess.Popen([NVHEAP, "import", heap], stdin=subprocess.PIPE,
@@ -177,8 +177,15 @@ def test_killed_import_leaves_nothing(stream, in_memory, victim, number):
         command.stdin.flush()
         wait_until((partial(heap) / "chunks").exists)
         assert "not a heap yet" in nvheap("ls", partial(heap), status=1).stderr
-        os.kill(command.pid if victim == "command" else child_of(command), number)
-        assert command.wait(20) == (-number if victim == "command" else 1)
+        child = child_of(command)
+        if victim == "both":  # as a service manager does; neither may see the other go first
+            os.kill(command.pid, signal.SIGSTOP)
+        if victim != "command":
+            os.kill(child, number)
+        if victim != "child":
+            os.kill(command.pid, number)
+            os.kill(command.pid, signal.SIGCONT)
+        assert command.wait(20) == (1 if victim == "child" else -number)
         wait_until(lambda: os.listdir(in_memory) == [], "the partial heap to go")
 
 

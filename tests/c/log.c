@@ -1,5 +1,7 @@
 /* The log and sharing, below the library: what a commit costs, and deaths at chosen instants. */
 
+#include <sys/resource.h>
+
 #include "tests/c/heap_support.h"
 
 static void a_small_commit_costs_one_sync_or_fence(const char *path)
@@ -57,6 +59,26 @@ static void a_deferred_change_is_seen_but_not_in_place(const char *path)
              usage_of(heap).durability == DURABILITY_DISK ? 0 : 5);
     CHECK_OK(heap_flush(other));
     CHECK_EQ(heap_base(heap)[ROOT_AREA_OFFSET], 5);
+    CHECK_OK(heap_close(other));
+    CHECK_OK(heap_close(heap));
+}
+
+static void a_limit_on_file_size_does_not_stop_applying_another_s_record(const char *path)
+{
+    static char page[BLOCK_SIZE] = "new";
+    struct heap *heap = open_heap(path);
+    int fd = heap_file_create(heap, 1);
+    CHECK_OK(heap_file_resize(heap, 1, fd, 8 * MIB, false));
+    struct heap *other = open_with(path, HEAP_RDONLY);
+    struct change change;
+    change_begin(&change, heap);
+    change_store_file(&change, 1, 7 * MIB, page, sizeof page);
+    CHECK_OK(change_commit(&change, COMMIT_DEFERRED));
+
+    CHECK_OK(setrlimit(RLIMIT_FSIZE, &(struct rlimit){6 * MIB, RLIM_INFINITY}));
+    CHECK_OK(heap_flush(other));
+    CHECK(pread(fd, page + 3, 3, 7 * MIB) == 3 && strcmp(page, "newnew") == 0);
+    CHECK_OK(close(fd));
     CHECK_OK(heap_close(other));
     CHECK_OK(heap_close(heap));
 }
@@ -352,6 +374,7 @@ static void the_heap_stays_within_every_opener_s_reach(const char *path)
 static const struct test_case cases[] = {
     TEST_CASE(a_small_commit_costs_one_sync_or_fence),
     TEST_CASE(a_deferred_change_is_seen_but_not_in_place),
+    TEST_CASE(a_limit_on_file_size_does_not_stop_applying_another_s_record),
     TEST_CASE(an_aborted_change_leaves_no_trace),
     TEST_CASE(a_reader_replays_privately_and_then_follows_a_writer),
     TEST_CASE(raw_stores_outlive_a_kill),
