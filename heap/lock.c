@@ -11,6 +11,7 @@
 #include "heap/error.h"
 
 #define POLL_MICROSECONDS 30
+#define SPINS 1000
 
 int lock_result(pthread_mutex_t *lock, int number)
 {
@@ -69,6 +70,14 @@ int lock_take(pthread_mutex_t *lock)
     return lock_result(lock, number);
 }
 
+int lock_take_spinning(pthread_mutex_t *lock)
+{
+    int result = LOCK_BUSY;
+    for (int tries = polling ? 0 : SPINS; tries && (result = lock_try(lock)) == LOCK_BUSY; tries--)
+        continue;
+    return result == LOCK_BUSY ? lock_take(lock) : result;
+}
+
 /* Every way for the call to fail is an early wake-up, which callers allow for. */
 void word_wait(_Atomic uint32_t *word, uint32_t seen, unsigned milliseconds)
 {
@@ -85,6 +94,22 @@ void word_signal(_Atomic uint32_t *word)
 {
     ++*word;
     word_wake(word);
+}
+
+void word_wait_in_group(_Atomic uint32_t *word, uint32_t seen, unsigned group,
+                        unsigned milliseconds)
+{
+    struct timespec deadline = {0};
+    (void)clock_gettime(CLOCK_MONOTONIC, &deadline); /* cannot fail for this clock */
+    deadline.tv_nsec += milliseconds * 1000000L;
+    deadline.tv_sec += deadline.tv_nsec / 1000000000;
+    deadline.tv_nsec %= 1000000000;
+    (void)syscall(SYS_futex, word, FUTEX_WAIT_BITSET, seen, &deadline, NULL, 1U << group);
+}
+
+void word_wake_group(_Atomic uint32_t *word, unsigned group, int most)
+{
+    (void)syscall(SYS_futex, word, FUTEX_WAKE_BITSET, most, NULL, NULL, 1U << group);
 }
 
 uint64_t clock_milliseconds(void)

@@ -16,6 +16,9 @@ int lock_init(pthread_mutex_t *lock);
 /* Taking returns 0, one of the above or a negative errno. */
 int lock_take(pthread_mutex_t *lock);
 
+/* For a lock that is held for less time than it takes to sleep. */
+int lock_take_spinning(pthread_mutex_t *lock);
+
 /* Turns what a pthread call returned into one of those results. */
 int lock_result(pthread_mutex_t *lock, int number);
 
@@ -37,6 +40,11 @@ void word_wait(_Atomic uint32_t *word, uint32_t seen, unsigned milliseconds);
 /* Wakes all who sleep on the word. word_signal first increments it. */
 void word_wake(_Atomic uint32_t *word);
 void word_signal(_Atomic uint32_t *word);
+
+/* The same two for sleepers in groups, numbered below 32. Waking leaves the word as it is. */
+void word_wait_in_group(_Atomic uint32_t *word, uint32_t seen, unsigned group,
+                        unsigned milliseconds);
+void word_wake_group(_Atomic uint32_t *word, unsigned group, int most);
 
 /* Monotonic, and right to a scheduler tick. */
 uint64_t clock_milliseconds(void);

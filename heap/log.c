@@ -2,6 +2,8 @@
  * abandoned lock here finishes the record that its holder had written whole. */
 #include "heap/log.h"
 
+#include <limits.h>
+
 #include "heap/lanes.h"
 
 /* How long a waiter sleeps before it checks that the one who syncs is alive. */
@@ -13,7 +15,7 @@
 static int take_append_lock(struct heap *heap)
 {
     struct shared *shared = heap->shared;
-    int result = lock_take(&shared->append_lock);
+    int result = lock_take_spinning(&shared->append_lock);
     if (result == LOCK_ABANDONED && shared->mode == LOG_DISK) {
         uint64_t offset = lane_offset(shared->epoch, 0, shared->tail);
         if (whole_record_at(heap, 0, offset))
@@ -56,6 +58,7 @@ static int sync_and_apply(struct heap *heap)
     uint64_t tail = shared->tail;
     if (log_applied(heap, tail))
         return 0;
+    shared->syncing = tail;
     int err = media_check(&heap->media);
     if (!err)
         err = media_sync(&heap->media, "commit", MEDIA_LOG, heap->log_file);
@@ -78,34 +81,57 @@ static int sync_and_apply(struct heap *heap)
     return err;
 }
 
-static void release_flush_lock(struct shared *shared)
+static void wake_waiters(struct shared *shared, uint32_t flush, int most)
 {
-    pthread_mutex_unlock(&shared->flush_lock);
-    shared->flushes++;
-    if (shared->flush_waiters)
-        word_signal(&shared->flushes);
+    if (shared->flush_waiters[flush % 2])
+        word_wake_group(&shared->flushes, flush % 2, most);
 }
 
-/* Group commit: one waiter syncs for all, and the rest sleep until it has finished. They do not
- * queue on the lock, where those who are done would wait behind the next sync. */
+/* Wakes all who waited for this flush, and so many of those who wait for the next. */
+static void end_flush(struct shared *shared, int of_next)
+{
+    pthread_mutex_unlock(&shared->flush_lock);
+    uint32_t flush = shared->flushes++;
+    wake_waiters(shared, flush + 1, of_next);
+    wake_waiters(shared, flush, INT_MAX);
+}
+
+static void release_flush_lock(struct shared *shared)
+{
+    end_flush(shared, INT_MAX);
+}
+
+/* Sleeps until the flush that covers a position has ended, or until woken to make that flush. One
+ * who is so woken, and finds that the flush before has covered it after all, passes the call on. */
+static void await_flush(struct heap *heap, uint32_t under_way, uint64_t position)
+{
+    struct shared *shared = heap->shared;
+    uint32_t flush = under_way + (position > shared->syncing);
+    shared->flush_waiters[flush % 2]++;
+    word_wait_in_group(&shared->flushes, under_way, flush % 2, LEADER_CHECK_MS);
+    shared->flush_waiters[flush % 2]--;
+    if (flush != under_way && shared->flushes == flush && log_applied(heap, position))
+        wake_waiters(shared, flush, INT_MAX);
+}
+
+/* Group commit: one waiter syncs for all, and the rest sleep, once each. They do not queue on the
+ * lock, where those who are done would wait behind the next sync. */
 static int flush_to(struct heap *heap, uint64_t position)
 {
     struct shared *shared = heap->shared;
     for (;;) {
-        uint32_t flushes = shared->flushes;
+        uint32_t under_way = shared->flushes;
         if (log_applied(heap, position))
             return 0;
         int result = lock_try(&shared->flush_lock);
         if (result == LOCK_BUSY) {
-            shared->flush_waiters++;
-            word_wait(&shared->flushes, flushes, LEADER_CHECK_MS);
-            shared->flush_waiters--;
+            await_flush(heap, under_way, position);
             continue;
         }
         if (result < 0)
             return result;
         int err = log_applied(heap, position) ? 0 : sync_and_apply(heap);
-        release_flush_lock(shared);
+        end_flush(shared, err || result ? INT_MAX : 1);
         return err;
     }
 }

@@ -116,7 +116,9 @@ struct shared {
     _Alignas(LINE_SIZE) pthread_mutex_t append_lock;
     _Atomic uint64_t tail;
     _Alignas(LINE_SIZE) pthread_mutex_t flush_lock;
-    _Atomic uint32_t flushes, flush_waiters;
+    _Atomic uint64_t syncing;          /* the position that the last sync to begin covers */
+    _Atomic uint32_t flushes;          /* times that the flush lock has been released */
+    _Atomic uint32_t flush_waiters[2]; /* those who wait for an even flush, and an odd one */
     atomic_bool applying;
 
     struct lane lanes[LOG_LANES];
