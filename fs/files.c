@@ -50,8 +50,8 @@ static int choose_service(struct server *server, struct node *node, int access,
     if (node->handles)
         node->maybe_mapped |= access == O_RDWR;
     else
-        node->maybe_mapped = access != O_RDWR && info->flags & OBJECT_DIRECT && !node->closing &&
-                             heap_file_in_use(server->heap, info->file);
+        node->maybe_mapped = access == O_RDWR || (info->flags & OBJECT_DIRECT &&
+                                                  heap_file_in_use(server->heap, info->file));
 
     int fd = objtable_expose(server->table, node->id, writable);
     if (node->handles)
@@ -71,6 +71,12 @@ static int attach_handle(struct server *server, struct handle *handle, struct ob
         node_await_close(node, CLOSE_WAIT_MS);
         node->awaited = node->handles;
     }
+
+    /* Until it is over, the last user's close counts as a mapping. A tool that opens a file again
+     * to set its attributes can overtake that close. */
+    if (handle->access == O_RDONLY && handle->nonblocking && node->backing_id && node->maybe_mapped)
+        node_await_close(node, CLOSE_WAIT_MS);
+    node_await_unpin(node);
 
     /* The node is in the table by now, so a library that sees this pin can reach it. */
     int err = atomic_admit(server, node, handle->access);

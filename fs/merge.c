@@ -6,9 +6,6 @@
 
 #include "fs/counters.h"
 
-/* For less, a copy costs less than the further system calls. */
-#define SPLICE_MIN (32U << 10)
-
 /* Locks the node for a read or write, and says whether its pages have twins. */
 static bool enter(struct node *node)
 {
@@ -44,35 +41,6 @@ ssize_t coherence_read(struct server *server, struct node *node, enum route rout
     }
     pthread_rwlock_unlock(&node->lock);
     return count;
-}
-
-struct splicing {
-    fuse_req_t request;
-    uint64_t offset;
-};
-
-static void reply_from_file(int fd, size_t count, void *argument)
-{
-    const struct splicing *splicing = argument;
-    struct fuse_bufvec source = FUSE_BUFVEC_INIT(count);
-    source.buf[0].flags = FUSE_BUF_IS_FD | FUSE_BUF_FD_SEEK | FUSE_BUF_FD_RETRY;
-    source.buf[0].fd = fd;
-    source.buf[0].pos = (off_t)splicing->offset;
-    fuse_reply_data(splicing->request, &source, 0);
-}
-
-/* The lock is not held for the reply, after which the node may go. If the library comes meanwhile,
- * the invalidation that follows waits for these pages, and drops them. */
-bool coherence_splice(fuse_req_t request, struct node *node, size_t length, uint64_t offset)
-{
-    if (length < SPLICE_MIN)
-        return false;
-    pthread_rwlock_rdlock(&node->lock);
-    bool shared = node->shared;
-    pthread_rwlock_unlock(&node->lock);
-    struct splicing splicing = {request, offset};
-    return !shared && objtable_lend_file(server_of(request)->table, node->id, length, offset,
-                                         reply_from_file, &splicing);
 }
 
 /* A protected byte that was refused must not cost the bytes after it. */

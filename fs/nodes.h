@@ -46,7 +46,7 @@ struct node {
     bool shared;       /* the data can change behind the kernel's cache */
     bool mappers;      /* it has been opened O_RDWR, which a mapping needs to dirty a page */
     bool awaited;      /* an open has waited in vain for the others to close */
-    bool maybe_mapped; /* directly, through a descriptor that has been closed */
+    bool maybe_mapped; /* directly and writably, whichever descriptors are still open */
     bool held;         /* pinned until the kernel forgets it */
     struct twins twins;
     struct update_group *unseen; /* whose stores the kernel's pages may lack */

@@ -119,6 +119,8 @@ int change_free(struct change *change, enum block_kind kind, uint64_t offset)
                                         "cancel it instead",
                                         (size_t)offset));
 
+    if (kind == KIND_ENTRY)
+        change->heap->shared->entries_freed++;
     if (change->heap->watcher)
         view_changes_hands(change->heap, kind, offset, place.block.size);
     if (place.header.type != HEADER_RUN)

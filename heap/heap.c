@@ -131,6 +131,11 @@ int heap_drain(struct heap *heap)
     return err ? err : log_drain(heap);
 }
 
+uint64_t heap_entries_freed(const struct heap *heap)
+{
+    return heap->shared->entries_freed;
+}
+
 void *heap_shared_area(const struct heap *heap)
 {
     return heap->shared->upper_area;

@@ -185,6 +185,9 @@ int heap_read(struct heap *heap, uint64_t offset, void *buffer, size_t length);
  * are until the next change, which may be `buffer`, or NULL if they are outside the chunk file. */
 const void *heap_peek(struct heap *heap, uint64_t offset, void *buffer, size_t length);
 
+/* A count that grows whenever anyone frees a block of KIND_ENTRY. */
+uint64_t heap_entries_freed(const struct heap *heap);
+
 /* True once after a holder of the table lock died, or the heap was found left open. The caller
  * holds the lock and can write. It is the cue to look for a backing file that no record owns. */
 bool heap_take_interruption(struct heap *heap);

@@ -126,6 +126,7 @@ struct shared {
     _Alignas(LINE_SIZE) pthread_mutex_t table_lock;
     _Atomic uint32_t pin_order; /* log2 of the pin table's capacity, or 0 */
     uint32_t pin_count;
+    uint64_t entries_freed;
     struct mailbox mailbox;
 
     pthread_mutex_t lease_lock; /* also guards growth */

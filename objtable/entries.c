@@ -51,7 +51,8 @@ static int load_by_id(struct objtable *table, uint64_t id, struct object *object
                       bool *index_damaged)
 {
     const struct recent_entry *recent = &table->recent[id % RECENT_ENTRIES];
-    if (recent->id == id && load_guessed(table, id, recent->offset, object))
+    if (recent->id == id && recent->freed == heap_entries_freed(table->heap) &&
+        load_guessed(table, id, recent->offset, object))
         return 0;
 
     const struct index_key key = {KEY_IDS, id};

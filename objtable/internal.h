@@ -28,9 +28,10 @@ struct objtable {
     atomic_int stages; /* open in this process */
     int parting_fd;    /* closed after the lock is released, since a last close may free much */
 
-    /* Where entries were last found, by id. They are hints: an entry may have gone since. */
+    /* Where entries were last found, by id. Once any has been freed, its place may hold a file's
+     * bytes, so these count only while no more have. */
     struct recent_entry {
-        uint64_t id, offset;
+        uint64_t id, offset, freed;
     } recent[RECENT_ENTRIES];
 };
 
@@ -125,7 +126,8 @@ int object_load_directory(struct objtable *table, uint64_t id, struct object *di
 
 static inline void object_remember(struct objtable *table, uint64_t id, uint64_t offset)
 {
-    table->recent[id % RECENT_ENTRIES] = (struct recent_entry){id, offset};
+    table->recent[id % RECENT_ENTRIES] =
+        (struct recent_entry){id, offset, heap_entries_freed(table->heap)};
 }
 
 /* `info` may be NULL. */

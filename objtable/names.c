@@ -261,10 +261,11 @@ void name_retarget(struct edit *edit, struct name *name, const struct object *ob
 {
     name->record.object = object->entry.id;
     name->record.type = object->entry.mode & S_IFMT;
-    if (name->offset && !edit->error)
-        edit_check(edit, write_record(edit, KIND_NAME, name, NULL));
-    else
+    if (!name->offset)
         store(edit, KIND_NAME, name, NULL, object->offset);
+    else if (!edit->error && edit_check(edit, write_record(edit, KIND_NAME, name, NULL)))
+        edit_check(edit, index_replace(&edit->change, name_item(name).key,
+                                       link_value(name->offset, object->offset)));
 }
 
 void name_drop(struct edit *edit, enum block_kind kind, struct index_item item)

@@ -41,6 +41,7 @@ int table_lock(struct objtable *table)
             return err;
         }
         table->ticket = ticket;
+        memset(table->recent, 0, sizeof table->recent); /* their count may have started again */
     }
     if (heap_writable(table->heap) && heap_take_interruption(table->heap))
         discard_strays(table);

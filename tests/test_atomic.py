@@ -263,6 +263,21 @@ def test_attribute_is_refused_to_direct_users_whatever_their_name_or_descriptor(
         libc.munmap(ctypes.c_void_p(address), page)
 
 
+def test_attribute_is_refused_to_a_copier_who_came_after_a_direct_mapping(mount):
+    libc, page = ctypes.CDLL(None), ctypes.c_size_t(PAGE)
+    libc.mmap.restype = ctypes.c_void_p
+    nvheap("create", mount / "object", PAGE)
+    with open(mount / "object", "r+b") as file:
+        address = libc.mmap(None, page, mmap.PROT_WRITE, mmap.MAP_SHARED, file.fileno(),
+                            ctypes.c_long(0))
+        copier = os.open(mount / "object", os.O_WRONLY)
+    try:
+        assert error_of(os.setxattr, copier, ATTRIBUTE, b"1") == errno.EBUSY
+    finally:
+        os.close(copier)
+        libc.munmap(ctypes.c_void_p(address), page)
+
+
 def test_attribute_commits_what_a_cached_mapping_holds(make_mount):
     path = make_mount(direct=False) / "object"
     with open(path, "w+b") as file:

@@ -1,14 +1,17 @@
 """How the daemon serves requests: with which threads, and with how few copies."""
+import contextlib
 import errno
+import fcntl
 import os
 import random
+import struct
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from support import nvheap, nvheap_json
+from support import nvheap, nvheap_json, run
 from support.clients import MIB, fails_with, opened
 
 
@@ -51,3 +54,38 @@ def test_large_cached_reads_follow_the_entry_and_not_the_backing_file(make_mount
     assert (mount / "long").read_bytes() == data
     with fails_with(errno.EUCLEAN, errno.EIO):
         (mount / "short").read_bytes()
+
+
+@contextlib.contextmanager
+def device_cut_at(disk, size):
+    """Reads from there on fail."""
+    get_status, set_status, size_limit = 0x4C05, 0x4C04, 32
+    with opened(run("findmnt", "-no", "SOURCE", disk).stdout.strip(), os.O_RDONLY) as device:
+        whole = fcntl.ioctl(device, get_status, bytes(232))
+        cut = bytearray(whole)
+        struct.pack_into("Q", cut, size_limit, size)
+        fcntl.ioctl(device, set_status, bytes(cut))
+        try:
+            yield
+        finally:
+            fcntl.ioctl(device, set_status, whole)
+
+
+def test_bad_block_within_a_large_read_is_an_error_and_not_the_end(make_disk, make_mount):
+    disk = make_disk(64 * MIB)
+    mount = make_mount(disk / "data.heap", direct=False)
+    data = random.Random(1).randbytes(MIB)
+    (mount / "file").write_bytes(data)
+    mount.stop()
+    backing = mount.heap / nvheap_json("stat", mount.heap, "file")["data_file"]
+    mount.start()
+    with opened(backing, os.O_RDONLY) as native, opened(mount / "file", os.O_RDONLY) as fd:
+        block_map = 1
+        sixth = struct.unpack("i", fcntl.ioctl(native, block_map, struct.pack("i", 5)))[0]
+        os.posix_fadvise(native, 0, 0, os.POSIX_FADV_DONTNEED)
+        os.posix_fadvise(native, 0, 0, os.POSIX_FADV_RANDOM)
+        assert os.pread(native, 5 * 4096, 0) == data[:5 * 4096]
+        with device_cut_at(disk, sixth * 4096), fails_with(errno.EIO):
+            while os.read(fd, MIB):
+                pass
+        assert os.pread(fd, MIB, 0) == data

@@ -177,6 +177,37 @@ static void wrong_hints_and_values_lead_to_no_wrong_object(const char *path)
     CHECK_OK(nvh_close(heap));
 }
 
+static struct object_entry *entry_of(nvh_heap *heap, uint64_t id)
+{
+    struct object_info info;
+    CHECK_OK(objtable_stat(heap->table, id, &info));
+    CHECK_OK(heap_flush(heap->heap));
+    return (struct object_entry *)(heap->base + info.entry_offset);
+}
+
+/* The space of a freed entry may come to hold a file's bytes, and those can be anything. */
+static void what_lies_where_an_entry_was_is_never_taken_for_one(const char *path)
+{
+    nvh_heap *heap = populate(path);
+    uint64_t directory = describe(heap, "d").id;
+    struct object_entry *place = entry_of(heap, ids[1]);
+    CHECK_OK(objtable_rename(heap->table, directory, "0", directory, "1", 0));
+    CHECK_OK(heap_flush(heap->heap));
+    *place = *entry_of(heap, ids[0]);
+    place->uid = 1234;
+    object_entry_seal(place, heap_seed(heap->heap), handle_offset(heap, place));
+    CHECK(describe(heap, "d/1").uid != 1234);
+
+    nvh_heap *other = open_heap(path, 0);
+    place = entry_of(heap, describe(heap, "d/2").id);
+    struct object_entry copy = *place;
+    CHECK_OK(nvh_remove(other, "d/2"));
+    *place = copy;
+    CHECK_ERROR(objtable_stat(heap->table, ids[2], NULL), ESTALE);
+    CHECK_OK(nvh_close(other));
+    CHECK_OK(nvh_close(heap));
+}
+
 static void a_damaged_header_costs_nothing_and_heals(const char *path)
 {
     nvh_heap *heap = populate(path);
@@ -330,14 +361,6 @@ static void a_short_or_missing_file_is_damage_and_can_be_removed(const char *pat
     CHECK_OK(nvh_close(heap));
 }
 
-static struct object_entry *entry_of(nvh_heap *heap, uint64_t id)
-{
-    struct object_info info;
-    CHECK_OK(objtable_stat(heap->table, id, &info));
-    CHECK_OK(heap_flush(heap->heap));
-    return (struct object_entry *)(heap->base + info.entry_offset);
-}
-
 static void reseal(nvh_heap *heap, struct object_entry *entry)
 {
     object_entry_seal(entry, heap_seed(heap->heap), handle_offset(heap, entry));
@@ -366,6 +389,7 @@ static void circles_among_entries_hang_nothing(const char *path)
 
 static const struct test_case cases[] = {
     TEST_CASE(a_damaged_index_node_hides_nothing),
+    TEST_CASE(what_lies_where_an_entry_was_is_never_taken_for_one),
     TEST_CASE(wrong_hints_and_values_lead_to_no_wrong_object),
     TEST_CASE(a_zeroed_page_costs_only_the_objects_on_it),
     TEST_CASE(a_circle_in_the_index_is_damage),
