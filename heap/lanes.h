@@ -1,4 +1,4 @@
-/* What log.c and lanes.c share. */
+/* What log.c, flush.c and lanes.c share. */
 #ifndef HEAP_LANES_H
 #define HEAP_LANES_H
 
@@ -26,7 +26,20 @@ static inline void record_seal(const struct heap *heap, struct log_record *recor
         record_checksum(record, heap->seed, log_position(heap->shared->epoch, offset));
 }
 
+/* ---- log.c */
+
 int log_drain_single_lane(struct heap *heap);
+
+/* ---- flush.c */
+
+/* Returns once the records before a position are durable and in place. */
+int flush_up_to(struct heap *heap, uint64_t position);
+
+/* With the flush lock held: syncs the records written so far, and only then applies them. */
+int flush_locked(struct heap *heap);
+void flush_unlock(struct shared *shared);
+
+/* ---- lanes.c */
 
 int lane_take(struct heap *heap, uint32_t lane);
 

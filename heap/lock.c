@@ -90,6 +90,12 @@ void word_wake(_Atomic uint32_t *word)
     (void)syscall(SYS_futex, word, FUTEX_WAKE, INT_MAX, NULL, NULL, 0);
 }
 
+void word_wait_briefly(_Atomic uint32_t *word, uint32_t seen, unsigned microseconds)
+{
+    struct timespec limit = {microseconds / 1000000, microseconds % 1000000 * 1000L};
+    (void)syscall(SYS_futex, word, FUTEX_WAIT, seen, &limit, NULL, 0);
+}
+
 void word_signal(_Atomic uint32_t *word)
 {
     ++*word;

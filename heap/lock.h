@@ -36,12 +36,13 @@ void lock_poll_from_now_on(void);
 /* Sleeps while the word is `seen`, for at most `milliseconds` if that is not 0. It may wake early.
  */
 void word_wait(_Atomic uint32_t *word, uint32_t seen, unsigned milliseconds);
+void word_wait_briefly(_Atomic uint32_t *word, uint32_t seen, unsigned microseconds);
 
 /* Wakes all who sleep on the word. word_signal first increments it. */
 void word_wake(_Atomic uint32_t *word);
 void word_signal(_Atomic uint32_t *word);
 
-/* The same two for sleepers in groups, numbered below 32. Waking leaves the word as it is. */
+/* Sleeping and waking in groups, numbered below 32. */
 void word_wait_in_group(_Atomic uint32_t *word, uint32_t seen, unsigned group,
                         unsigned milliseconds);
 void word_wake_group(_Atomic uint32_t *word, unsigned group, int most);

@@ -1,13 +1,8 @@
-/* Committing records. On a disk they go through a single lane, with group commit. Whoever takes an
- * abandoned lock here finishes the record that its holder had written whole. */
+/* Committing records. On a disk they go through a single lane, and flush.c syncs them. Whoever
+ * takes an abandoned lock here finishes the record that its holder had written whole. */
 #include "heap/log.h"
 
-#include <limits.h>
-
 #include "heap/lanes.h"
-
-/* How long a waiter sleeps before it checks that the one who syncs is alive. */
-#define LEADER_CHECK_MS 20
 
 /* ---- The single lane of a disk */
 
@@ -51,96 +46,6 @@ static int append(struct heap *heap, struct log_record *record, uint64_t *positi
     return result;
 }
 
-/* Syncs the records written so far, and only then applies them. The flush lock is held. */
-static int sync_and_apply(struct heap *heap)
-{
-    struct shared *shared = heap->shared;
-    uint64_t tail = shared->tail;
-    if (log_applied(heap, tail))
-        return 0;
-    shared->syncing = tail;
-    int err = media_check(&heap->media);
-    if (!err)
-        err = media_sync(&heap->media, "commit", MEDIA_LOG, heap->log_file);
-    if (err)
-        return err;
-
-    uint64_t epoch = shared->epoch;
-    uint64_t offset = lane_offset(epoch, 0, *lane_applied(heap, 0));
-    shared->applying = true;
-    while (!err && log_position(epoch, offset) < tail) {
-        if (!whole_record_at(heap, 0, offset))
-            return media_stop(&heap->media, fail(EUCLEAN, "the log was overwritten while in use"));
-        err = record_apply(heap, record_at(heap, offset));
-        offset += record_span(record_at(heap, offset));
-        if (!err)
-            atomic_store_explicit(lane_applied(heap, 0), log_position(epoch, offset),
-                                  memory_order_release);
-    }
-    shared->applying = err != 0;
-    return err;
-}
-
-static void wake_waiters(struct shared *shared, uint32_t flush, int most)
-{
-    if (shared->flush_waiters[flush % 2])
-        word_wake_group(&shared->flushes, flush % 2, most);
-}
-
-/* Wakes all who waited for this flush, and so many of those who wait for the next. */
-static void end_flush(struct shared *shared, int of_next)
-{
-    pthread_mutex_unlock(&shared->flush_lock);
-    uint32_t flush = shared->flushes++;
-    wake_waiters(shared, flush + 1, of_next);
-    wake_waiters(shared, flush, INT_MAX);
-}
-
-static void release_flush_lock(struct shared *shared)
-{
-    end_flush(shared, INT_MAX);
-}
-
-/* Sleeps until the flush that covers a position has ended, or until woken to make that flush. One
- * who is so woken, and finds that the flush before has covered it after all, passes the call on. */
-static void await_flush(struct heap *heap, uint32_t under_way, uint64_t position)
-{
-    struct shared *shared = heap->shared;
-    uint32_t flush = under_way + (position > shared->syncing);
-    shared->flush_waiters[flush % 2]++;
-    word_wait_in_group(&shared->flushes, under_way, flush % 2, LEADER_CHECK_MS);
-    shared->flush_waiters[flush % 2]--;
-    if (flush != under_way && shared->flushes == flush && log_applied(heap, position))
-        wake_waiters(shared, flush, INT_MAX);
-}
-
-/* Group commit: one waiter syncs for all, and the rest sleep, once each. They do not queue on the
- * lock, where those who are done would wait behind the next sync. */
-static int flush_to(struct heap *heap, uint64_t position)
-{
-    struct shared *shared = heap->shared;
-    for (;;) {
-        uint32_t under_way = shared->flushes;
-        if (log_applied(heap, position))
-            return 0;
-        int result = lock_try(&shared->flush_lock);
-        if (result == LOCK_BUSY) {
-            await_flush(heap, under_way, position);
-            continue;
-        }
-        if (result < 0)
-            return result;
-        int err = log_applied(heap, position) ? 0 : sync_and_apply(heap);
-        end_flush(shared, err || result ? INT_MAX : 1);
-        return err;
-    }
-}
-
-int log_flush(struct heap *heap)
-{
-    return flush_to(heap, heap->shared->tail);
-}
-
 int log_drain_single_lane(struct heap *heap)
 {
     int err = take_append_lock(heap);
@@ -163,7 +68,7 @@ static int commit_on_disk(struct heap *heap, struct log_record *record, enum com
         return lane;
     result = append(heap, record, position);
     if (!result)
-        result = flush_to(heap, *position);
+        result = flush_up_to(heap, *position);
     lane_release(heap, (uint32_t)lane);
     return result;
 }
@@ -198,7 +103,7 @@ int log_await_appliers(struct heap *heap)
     if (heap->shared->mode != LOG_DISK)
         return lanes_visit(heap, true);
     uint64_t position = *lane_applied(heap, 0);
-    return heap->shared->applying && position < heap->shared->tail ? flush_to(heap, position + 1)
+    return heap->shared->applying && position < heap->shared->tail ? flush_up_to(heap, position + 1)
                                                                    : 0;
 }
 
@@ -229,7 +134,7 @@ void log_unlock_first(struct heap *heap, bool every_lane)
     if (lanes_to_lock(heap, every_lane))
         lane_release(heap, 0);
     else
-        release_flush_lock(heap->shared);
+        flush_unlock(heap->shared);
 }
 
 static void release_lanes(struct heap *heap, uint32_t count)
@@ -247,12 +152,12 @@ static int lock_single_lane(struct heap *heap, bool holds_flush_lock)
         return err;
     err = take_append_lock(heap);
     if (!err) {
-        err = sync_and_apply(heap);
+        err = flush_locked(heap);
         if (err)
             pthread_mutex_unlock(&shared->append_lock);
     }
     if (err)
-        release_flush_lock(shared);
+        flush_unlock(shared);
     return err;
 }
 
@@ -276,6 +181,6 @@ void log_unlock_all(struct heap *heap, bool every_lane)
 {
     uint32_t count = lanes_to_lock(heap, every_lane);
     pthread_mutex_unlock(&heap->shared->append_lock);
-    release_flush_lock(heap->shared);
+    flush_unlock(heap->shared);
     release_lanes(heap, count);
 }

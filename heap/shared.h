@@ -117,6 +117,10 @@ struct shared {
     _Atomic uint64_t tail;
     _Alignas(LINE_SIZE) pthread_mutex_t flush_lock;
     _Atomic uint64_t syncing;          /* the position that the last sync to begin covers */
+    _Atomic uint32_t arrivals;         /* of those who need a sync */
+    _Atomic uint32_t arrivals_synced;  /* those that a sync has covered */
+    _Atomic uint32_t arrivals_awaited; /* the count at which all recent committers are back */
+    atomic_bool gathering;
     _Atomic uint32_t flushes;          /* times that the flush lock has been released */
     _Atomic uint32_t flush_waiters[2]; /* those who wait for an even flush, and an odd one */
     atomic_bool applying;

@@ -1,5 +1,6 @@
 /* The log and sharing, below the library: what a commit costs, and deaths at chosen instants. */
 
+#include <pthread.h>
 #include <sys/resource.h>
 
 #include "tests/c/heap_support.h"
@@ -60,6 +61,36 @@ static void a_deferred_change_is_seen_but_not_in_place(const char *path)
     CHECK_OK(heap_flush(other));
     CHECK_EQ(heap_base(heap)[ROOT_AREA_OFFSET], 5);
     CHECK_OK(heap_close(other));
+    CHECK_OK(heap_close(heap));
+}
+
+enum { COMMITTERS = 8, COMMITS_EACH = 40 };
+
+static int sync_slowly(const struct media_event *event)
+{
+    return event->operation == MEDIA_SYNC ? usleep(3000) : 0;
+}
+
+static void *commit_some(void *heap)
+{
+    for (int i = 0; i < COMMITS_EACH; i++)
+        allocate(heap, 64, 1, 0);
+    return NULL;
+}
+
+/* Slow syncs make sure that the others arrive meanwhile, however few the processors. */
+static void threads_share_their_syncs(const char *path)
+{
+    pthread_t threads[COMMITTERS];
+    struct heap *heap = open_heap(path);
+    uint64_t before = usage_of(heap).syncs;
+    media_observer = sync_slowly;
+    for (int i = 0; i < COMMITTERS; i++)
+        CHECK_OK(pthread_create(&threads[i], NULL, commit_some, heap));
+    for (int i = 0; i < COMMITTERS; i++)
+        CHECK_OK(pthread_join(threads[i], NULL));
+    CHECK(usage_of(heap).syncs - before < COMMITTERS * COMMITS_EACH * 3 / 4);
+    CHECK_EQ(count_blocks(heap), COMMITTERS * COMMITS_EACH);
     CHECK_OK(heap_close(heap));
 }
 
@@ -374,6 +405,7 @@ static void the_heap_stays_within_every_opener_s_reach(const char *path)
 static const struct test_case cases[] = {
     TEST_CASE(a_small_commit_costs_one_sync_or_fence),
     TEST_CASE(a_deferred_change_is_seen_but_not_in_place),
+    TEST_CASE(threads_share_their_syncs),
     TEST_CASE(a_limit_on_file_size_does_not_stop_applying_another_s_record),
     TEST_CASE(an_aborted_change_leaves_no_trace),
     TEST_CASE(a_reader_replays_privately_and_then_follows_a_writer),
