@@ -64,8 +64,6 @@ int objtable_open(struct heap *heap, struct objtable **table);
 /* Drops this process's pins. Frees the handle whatever it returns. */
 int objtable_close(struct objtable *table);
 
-struct heap *objtable_heap(const struct objtable *table);
-
 struct objtable_usage {
     uint64_t objects;
     uint64_t nameless; /* removed, and still pinned */

@@ -269,11 +269,6 @@ int objtable_open(struct heap *heap, struct objtable **table)
     return err;
 }
 
-struct heap *objtable_heap(const struct objtable *table)
-{
-    return table->heap;
-}
-
 int objtable_usage(struct objtable *table, struct objtable_usage *usage)
 {
     int err = table_lock(table);
