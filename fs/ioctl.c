@@ -148,12 +148,12 @@ static int carry_out(fuse_req_t request, uint64_t id, unsigned command,
     }
 }
 
-/* These answer the request themselves, unless they return an error. */
 static bool is_for_counters(unsigned command)
 {
     return command == NVH_IOC_GROUP || command == NVH_IOC_WAIT || command == NVH_IOC_POLL;
 }
 
+/* Answers the request unless it returns an error. */
 static int hand_to_counters(fuse_req_t request, struct handle *handle, unsigned command,
                             const union ioctl_argument *argument)
 {

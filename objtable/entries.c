@@ -38,7 +38,8 @@ static int lost(uint64_t id)
     return fail(EUCLEAN, "the table entry of object %" PRIu64 " is damaged; run nvheap-fsck", id);
 }
 
-/* An entry that is freed is zeroed, so a sound one with the id is the one, however it was found. */
+/* An entry that is freed is zeroed, so a sound one with the id is the one, unless its place has
+ * since been given to a file's bytes. The caller must rule that out. */
 static bool load_guessed(struct objtable *table, uint64_t id, uint64_t offset,
                          struct object *object)
 {
