@@ -19,8 +19,8 @@ from support import BUILD, ROOT, SANITIZER, LoopDisk, Mount, detach_below, run  
 os.environ.pop("NVHEAP_DURABILITY", None)
 os.environ["PATH"] += ":/usr/sbin:/sbin"
 
-# Parameters that run one test again, in another durability mode or with another way of mapping.
-VARIANTS = {"mode", "mount", "way", "direct", "public_mount", "small_disk", "gated"}
+# Parameters that name a test of its own. Any other runs one test again, as a variant.
+SEPARATE = ("program", "case", "workload")
 
 
 def one_variant_of_each(items):
@@ -28,24 +28,25 @@ def one_variant_of_each(items):
     tests = collections.defaultdict(list)
     for item in items:
         params = item.callspec.params if hasattr(item, "callspec") else {}
-        rest = [value if isinstance(value, (str, int)) else item.callspec.indices[name]
-                for name, value in sorted(params.items()) if name not in VARIANTS]
-        tests[f"{item.path.name} {item.originalname} {rest}"].append(item)
+        separate = [params[name] for name in SEPARATE if isinstance(params.get(name), str)]
+        tests[f"{item.path.name} {item.originalname} {separate}"].append(item)
     return {variants[zlib.crc32(name.encode()) % len(variants)] for name, variants in tests.items()}
 
 
 def pytest_collection_modifyitems(config, items):
-    """Only the plain build has time for every variant, but for a soak."""
-    sampled = SANITIZER and "address" in SANITIZER and "NVHEAP_EVERY_VARIANT" not in os.environ
-    chosen = one_variant_of_each(items) if sampled else set(items)
-
-    def wanted(item):
-        if item not in chosen or SANITIZER and item.get_closest_marker("unsanitized"):
+    """But for a soak, only the plain build has time for every variant, and none for long tests."""
+    def suits_the_build(item):
+        if SANITIZER and item.get_closest_marker("unsanitized"):
             return False
         return SANITIZER != "thread" or item.get_closest_marker("threaded")
 
-    config.hook.pytest_deselected(items=[item for item in items if not wanted(item)])
-    items[:] = filter(wanted, items)
+    chosen = set(filter(suits_the_build, items))
+    if "NVHEAP_SOAK" not in os.environ:
+        short = [item for item in items if item in chosen and not item.get_closest_marker("long")]
+        chosen = one_variant_of_each(short) if SANITIZER else set(short)
+
+    config.hook.pytest_deselected(items=[item for item in items if item not in chosen])
+    items[:] = [item for item in items if item in chosen]
 
 
 @pytest.fixture(autouse=True)

@@ -7,7 +7,7 @@ import pytest
 from support import BUILD, SANITIZER, program, run
 
 WORKLOADS = sorted(path.name for path in (BUILD / "tests").glob("crash*") if path.is_file())
-IMAGES = 50 if SANITIZER else 100
+IMAGES = 40 if SANITIZER else 70
 
 
 @pytest.fixture

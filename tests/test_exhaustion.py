@@ -36,6 +36,7 @@ def test_library_without_mappings(heap_path):
 
 
 @pytest.mark.unsanitized
+@pytest.mark.long
 def test_library_makes_100000_mappable_objects_under_default_limits(in_memory):
     run_library_case("hundred_thousand_mappable_objects_fit_default_limits",
                      in_memory / "data.heap", env={"NVHEAP_DURABILITY": "process"})

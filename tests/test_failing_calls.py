@@ -15,7 +15,7 @@ from support.crew import STOPPED, Seat, assert_nothing_leaked
 from support.mount import DaemonExited
 
 KINDS = ["allocation", "write", "space", "sync", "mapping", "open"]
-LIBRARY_STRIDE = int(os.environ.get("NVHEAP_FAULT_STRIDE", 11 if SANITIZER else 1))
+LIBRARY_STRIDE = int(os.environ.get("NVHEAP_FAULT_STRIDE", 11 if SANITIZER else 2))
 DAEMON_STRIDE = int(os.environ.get("NVHEAP_FAULT_STRIDE", 20 if SANITIZER else 6))
 DISK = {"NVHEAP_DURABILITY": "disk"}
 

@@ -30,12 +30,13 @@ for number in range(len(mapping) >> 20):
 
 
 @pytest.mark.timeout(600)
-@pytest.mark.parametrize("direct", [True, False], ids=["direct", "cached"])
-def test_main_job(make_mount, direct):
+@pytest.mark.parametrize("direct, tree", [
+    pytest.param(True, "/usr/include/linux", id="direct"),
+    pytest.param(False, "/usr/include/linux", id="cached"),
+    pytest.param(True, "/usr/include", id="whole", marks=pytest.mark.long)])
+def test_main_job(make_mount, direct, tree):
     mount = make_mount(direct=direct, lifetime=600)
     size = 128 * MIB if SANITIZER else GIB
-    # What cp makes is written cached on either mount, so the whole tree is copied only once.
-    tree = "/usr/include" if direct and not SANITIZER else "/usr/include/linux"
     run("cp", "-a", tree, mount / "include", timeout=300)
     run("truncate", "-s", size, mount / "matrix")
     reader = [sys.executable, "-c", READ_BEHIND_THE_WRITER, mount / "matrix"]

@@ -18,6 +18,7 @@ def test_isolation_while_seats_linger(program, case, in_memory):
 
 
 @pytest.mark.unsanitized
+@pytest.mark.long
 def test_one_transaction_writes_a_gibibyte(heap_path):
     run_case("transactions", "a_transaction_can_be_larger_than_the_log", heap_path,
              env={"NVHEAP_TEST_MIB": "1024"})
