@@ -112,12 +112,14 @@ static int check_empty(const char *point)
     if (!directory)
         return fail_errno("cannot read the mount point %s", point);
     const struct dirent *entry;
+    errno = 0;
     while ((entry = readdir(directory)) &&
            (strcmp(entry->d_name, ".") == 0 || strcmp(entry->d_name, "..") == 0))
         continue;
     bool empty = !entry;
+    int err = empty && errno ? fail_errno("cannot read the mount point %s", point) : 0;
     closedir(directory);
-    return empty ? 0
+    return empty ? err
                  : fail(ENOTEMPTY,
                         "the mount point %s is not empty; -o nonempty mounts over its "
                         "files",
@@ -224,7 +226,8 @@ static int await_daemon(struct launch *launch, pid_t pid, int fd)
     char said[PATH_MAX] = "";
     size_t length = 0;
     ssize_t count;
-    while (said[0] != '\n' && (count = read(fd, said + length, sizeof said - 1 - length)) > 0)
+    while (said[0] != '\n' &&
+           (count = TEMP_FAILURE_RETRY(read(fd, said + length, sizeof said - 1 - length))) > 0)
         length += (size_t)count;
     if (said[0] == '\n') {
         launch->ready = true;

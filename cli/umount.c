@@ -63,14 +63,18 @@ static bool await_input(int fd, int milliseconds)
 }
 
 /* Returns 1 if the daemon synced the heap and ended, or is left to serve others; 0 if it ended
- * without saying; or its error. */
+ * without saying; or its error. With `everywhere`, a daemon that goes on is told to stop. */
 static int await_verdict(const struct watch *watch, bool everywhere)
 {
     if (!await_input(watch->exit_pipe, NOTICE_MS)) {
         if (!everywhere)
             return 1;
-        if (watch->process >= 0)
-            syscall(SYS_pidfd_send_signal, watch->process, SIGTERM, NULL, 0);
+        if ((watch->process < 0 ||
+             syscall(SYS_pidfd_send_signal, watch->process, SIGTERM, NULL, 0)) &&
+            !await_input(watch->exit_pipe, BLIND_WAIT_MS))
+            return fail(EBUSY,
+                        "unmounted here, but the daemon goes on, and cannot be told to stop; "
+                        "it may be mounted in another namespace");
     }
 
     char said[2048] = "";
@@ -107,14 +111,14 @@ static int await_unmounted(const char *path)
 
 /* Does what a daemon that died, or could not be watched, may have left undone. Recovery can make
  * files, so another user's heap is only synced as it lies. */
-static int settle(const struct mount_record *mount, bool await_daemon)
+static int settle(const struct mount_record *mount, bool wait)
 {
     int directory = open(mount->heap, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     if (directory < 0)
         return errno == ENOENT ? 0 : fail_errno("unmounted, but cannot sync %s", mount->heap);
     struct stat status;
     bool ours = fstat(directory, &status) == 0 && status.st_uid == geteuid();
-    int err = await_daemon ? await_unmounted(mount->heap) : 0;
+    int err = wait ? await_unmounted(mount->heap) : 0;
     if (!err && !ours && syncfs(directory))
         err = fail_errno("unmounted, but cannot sync %s", mount->heap);
     close(directory);
@@ -123,11 +127,12 @@ static int settle(const struct mount_record *mount, bool await_daemon)
 
     struct heap *heap;
     err = heap_open(mount->heap, &(struct heap_options){0}, &heap);
-    if (err)
-        return err;
-    err = heap_sync_all(heap);
-    int closed = heap_close(heap);
-    return err ? err : closed;
+    if (!err) {
+        err = heap_sync_all(heap);
+        int closed = heap_close(heap);
+        err = err ? err : closed;
+    }
+    return err ? fail(-err, "unmounted, but cannot sync the heap: %s", error_message()) : 0;
 }
 
 static int unmount_live(const struct mount_record *mount, bool everywhere)

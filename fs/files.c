@@ -74,8 +74,11 @@ static int attach_handle(struct server *server, struct handle *handle, struct ob
 
     /* Until it is over, the last user's close counts as a mapping. A tool that opens a file again
      * to set its attributes can overtake that close. */
-    if (handle->access == O_RDONLY && handle->nonblocking && node->backing_id && node->maybe_mapped)
+    bool copies = handle->access == O_WRONLY || (handle->access == O_RDONLY && handle->nonblocking);
+    if (copies && node->backing_id && node->maybe_mapped && !node->mapper_stays) {
         node_await_close(node, CLOSE_WAIT_MS);
+        node->mapper_stays = node->handles;
+    }
     node_await_unpin(node);
 
     /* The node is in the table by now, so a library that sees this pin can reach it. */
@@ -118,7 +121,7 @@ void close_handle(struct server *server, struct handle *handle)
         if (node->backing_id)
             direct_unregister(server, node->backing_id);
         node->backing_id = 0;
-        node->mappers = node->awaited = false;
+        node->mappers = node->awaited = node->mapper_stays = false;
         twins_clear(&node->twins);
     }
     node->closing++;

@@ -46,6 +46,7 @@ struct node {
     bool shared;       /* the data can change behind the kernel's cache */
     bool mappers;      /* it has been opened O_RDWR, which a mapping needs to dirty a page */
     bool awaited;      /* an open has waited in vain for the others to close */
+    bool mapper_stays; /* the same, for an open that might set the atomic attribute */
     bool maybe_mapped; /* directly and writably, whichever descriptors are still open */
     bool held;         /* pinned until the kernel forgets it */
     struct twins twins;

@@ -89,6 +89,7 @@ static void arrive(struct shared *shared)
 static void gather(struct shared *shared)
 {
     uint32_t arrivals = shared->arrivals;
+    shared->gathering = false; /* the last to gather may have died */
     for (int round = 0; round < GATHER_ROUNDS && !all_have_arrived(shared, arrivals);) {
         uint32_t before = arrivals;
         shared->syncing = UINT64_MAX;

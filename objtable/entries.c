@@ -241,6 +241,7 @@ void object_store(struct edit *edit, struct object *object)
     struct object_header header;
     object_header_from_entry(&header, &object->entry, edit->table->seed);
     object_entry_seal(&object->entry, edit->table->seed, object->offset);
+    edit->made_entry |= object->new_entry;
     store_lines(edit, object->new_entry, object->offset, &object->entry, sizeof object->entry);
     store_lines(edit, object->new_header, object->entry.header, &header, sizeof header);
     object->new_entry = object->new_header = false;

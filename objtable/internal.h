@@ -70,6 +70,7 @@ struct edit {
     struct pin *pin;
     bool attached;
 
+    bool made_entry; /* which table->recent knows of, though the change may yet fail */
     bool has_counters;
     struct table_counters counters;
     struct change change;

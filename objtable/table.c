@@ -125,12 +125,16 @@ static int finish_change(struct edit *edit)
         store_counters(edit);
 
     int err = edit->error;
-    if (!err && heap_writable(edit->table->heap))
-        return change_commit(&edit->change, COMMIT_DEFERRED);
-
-    change_abort(&edit->change);
-    if (edit->new_file)
-        heap_file_discard(edit->table->heap, edit->new_file);
+    if (!err && heap_writable(edit->table->heap)) {
+        err = change_commit(&edit->change, COMMIT_DEFERRED);
+    } else {
+        change_abort(&edit->change);
+        if (edit->new_file)
+            heap_file_discard(edit->table->heap, edit->new_file);
+    }
+    if (err && edit->made_entry)
+        memset(edit->table->recent, 0, sizeof edit->table->recent); /* it was never there */
+    edit->made_entry = false;
     return err;
 }
 
