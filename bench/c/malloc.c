@@ -1,6 +1,7 @@
 /* Frees a random one of 10,000 blocks, and allocates and fills another of 16 to 512 bytes in its
  * place, COUNT times. It uses whichever malloc it is given, and ignores PATH. It reports
  * processor time, the kernel's included. */
+#include <stdbool.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -25,10 +26,24 @@ static void replace(unsigned char **blocks, uint64_t count)
     }
 }
 
+/* The loader only warns of a library that it cannot preload. */
+static bool is_preloaded(void)
+{
+    char line[1024];
+    bool found = false;
+    FILE *maps = fopen("/proc/self/maps", "r");
+    REQUIRE(maps);
+    while (!found && fgets(line, sizeof line, maps))
+        found = strstr(line, "libnvheap-malloc");
+    REQUIRE(fclose(maps) == 0);
+    return found;
+}
+
 int main(int argc, char **argv)
 {
     static unsigned char *blocks[BLOCKS];
     uint64_t count = bench_count(argc, argv);
+    REQUIRE(!getenv("NVHEAP_MALLOC_DIR") || is_preloaded());
     replace(blocks, count / 2); /* until freed blocks have begun to come back */
     clock_t start = clock();
     replace(blocks, count);
