@@ -11,6 +11,8 @@
 #include "fs/reply.h"
 #include "objtable/protection.h"
 
+#define PILE_UP_NS 1000000
+
 /* A wait, or the submission of a group that found no counter free. */
 struct waiter {
     struct waiter *next;
@@ -188,6 +190,15 @@ bool counters_adopt(struct server *server, struct handle *handle)
 static struct update_group *next_groups(struct counters *counters)
 {
     pthread_mutex_lock(&counters->mutex);
+
+    /* Each sync takes a processor from a busy client, and makes it fault on its pages again. So
+     * while one file's groups stream in and nobody waits, they pile up for a moment. */
+    if (counters->first && counters->last == &counters->first->queue.next && !counters->waiters &&
+        !counters->stopping) {
+        pthread_mutex_unlock(&counters->mutex);
+        (void)nanosleep(&(struct timespec){.tv_nsec = PILE_UP_NS}, NULL);
+        pthread_mutex_lock(&counters->mutex);
+    }
     while (!counters->first && !counters->stopping)
         pthread_cond_wait(&counters->wake, &counters->mutex);
     struct node *node = counters->first;

@@ -164,13 +164,12 @@ static void *work(void *argument)
     struct worker *worker = argument;
     struct workers *workers = worker->workers;
     struct fuse_buf buffer = {0};
-    bool left_work = false; /* an ioctl does, for a thread that needs a processor too */
     pthread_mutex_lock(&workers->mutex);
     while (!workers->stopping) {
         worker->reading = true;
         bool alone = workers->readers == 1 && !workers->crowded;
         pthread_mutex_unlock(&workers->mutex);
-        if (alone && !left_work)
+        if (alone)
             linger(worker);
         int length = receive(workers->session, &buffer);
         pthread_mutex_lock(&workers->mutex);
@@ -178,7 +177,6 @@ static void *work(void *argument)
         if (length > 0) {
             begin_request(workers, buffer.mem); /* it is in memory, as requests are not spliced */
             pthread_mutex_unlock(&workers->mutex);
-            left_work = ((const struct fuse_in_header *)buffer.mem)->opcode == FUSE_IOCTL;
             fuse_session_process_buf(workers->session, &buffer);
             pthread_mutex_lock(&workers->mutex);
             if (fuse_session_exited(workers->session)) /* as when libfuse refuses the kernel */
