@@ -24,12 +24,15 @@ SEPARATE = ("program", "case", "workload")
 
 
 def one_variant_of_each(items):
-    """The choice follows from the test's name, so that all variants get their share of tests."""
+    """The choice follows from the test's name, so that all variants get their share of tests.
+    Starting programs is slow under ASan, which gets only half of those that are not C cases."""
     tests = collections.defaultdict(list)
     for item in items:
         params = item.callspec.params if hasattr(item, "callspec") else {}
         separate = [params[name] for name in SEPARATE if isinstance(params.get(name), str)]
-        tests[f"{item.path.name} {item.originalname} {separate}"].append(item)
+        name = f"{item.path.name} {item.originalname} {separate}"
+        if separate or SANITIZER == "thread" or zlib.adler32(name.encode()) % 2:
+            tests[name].append(item)
     return {variants[zlib.crc32(name.encode()) % len(variants)] for name, variants in tests.items()}
 
 

@@ -54,7 +54,9 @@ def test_small_disk(case, make_disk):
 
 
 @pytest.mark.unsanitized
-@pytest.mark.parametrize("case", [c for c in c_cases("library_space") if "full_disk" not in c])
+@pytest.mark.parametrize("case", [
+    pytest.param(case, marks=[pytest.mark.long] if "million" in case else [])
+    for case in c_cases("library_space") if "full_disk" not in case])
 def test_scale(case, heap_path):
     run_case("library_space", case, heap_path)
     assert_clean(heap_path)

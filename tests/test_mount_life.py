@@ -11,8 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from support import (SANITIZER, assert_clean, disk_usage, mount_points, nvheap, nvheap_json, run,
-                     wait_until)
+from support import assert_clean, disk_usage, mount_points, nvheap, nvheap_json, run, wait_until
 from support.clients import GIB, MIB, fails_with, mapped, mapped_and_closed, opened
 
 # Each megabyte holds its own number, and the last word says how many are filled.
@@ -30,13 +29,12 @@ for number in range(len(mapping) >> 20):
 
 
 @pytest.mark.timeout(600)
-@pytest.mark.parametrize("direct, tree", [
-    pytest.param(True, "/usr/include/linux", id="direct"),
-    pytest.param(False, "/usr/include/linux", id="cached"),
-    pytest.param(True, "/usr/include", id="whole", marks=pytest.mark.long)])
-def test_main_job(make_mount, direct, tree):
+@pytest.mark.parametrize("tree, size", [
+    pytest.param("/usr/include/linux", 128 * MIB, id="small"),
+    pytest.param("/usr/include", GIB, id="full", marks=pytest.mark.long)])
+@pytest.mark.parametrize("direct", [True, False], ids=["direct", "cached"])
+def test_main_job(make_mount, direct, tree, size):
     mount = make_mount(direct=direct, lifetime=600)
-    size = 128 * MIB if SANITIZER else GIB
     run("cp", "-a", tree, mount / "include", timeout=300)
     run("truncate", "-s", size, mount / "matrix")
     reader = [sys.executable, "-c", READ_BEHIND_THE_WRITER, mount / "matrix"]

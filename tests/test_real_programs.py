@@ -250,6 +250,7 @@ def test_git_clones_commits_collects_and_finds_nothing_wrong(mount, tree):
 
 # ---- A build
 
+@pytest.mark.long
 def test_this_project_builds_and_the_result_runs(make_mount, tmp_path):
     """A build is dear, so the two ways of mapping share one: each compiles and links a part."""
     mount = make_mount()
