@@ -1,11 +1,10 @@
 """bindfs, the FUSE file system that the mount is compared with."""
 import contextlib
 import subprocess
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from harness import run
+from harness import await_mount, run
 
 
 @contextlib.contextmanager
@@ -18,11 +17,7 @@ def mirrored(source: Path) -> Iterator[Path]:
     command = ["bindfs", "-f", "--no-allow-other", "-o", "big_writes", str(source), str(path)]
     with subprocess.Popen(command) as daemon:
         try:
-            deadline = time.monotonic() + 60
-            while not path.is_mount():
-                if daemon.poll() is not None or time.monotonic() > deadline:
-                    raise RuntimeError(f"bindfs cannot mount {source}")
-                time.sleep(0.01)
+            await_mount(daemon, path, f"bindfs cannot mount {source}")
             yield path
             run("fusermount3", "-u", path)
         except BaseException:

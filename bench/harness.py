@@ -103,6 +103,14 @@ class Mounted:
     mapping: str  # "direct" or "cached"
 
 
+def await_mount(daemon: subprocess.Popen[bytes], path: Path, complaint: str) -> None:
+    deadline = time.monotonic() + 60
+    while not path.is_mount():
+        if daemon.poll() is not None or time.monotonic() > deadline:
+            raise RuntimeError(complaint)
+        time.sleep(0.01)
+
+
 @contextlib.contextmanager
 def mounted(setting: Setting, heap: Path, *options: str, under: Sequence[Word] = ()
             ) -> Iterator[Mounted]:
@@ -111,11 +119,7 @@ def mounted(setting: Setting, heap: Path, *options: str, under: Sequence[Word] =
     command = [*under, setting.nvheap, "mount", "-f", *options, heap, path]
     with subprocess.Popen([str(word) for word in command]) as daemon:
         try:
-            deadline = time.monotonic() + 60
-            while not path.is_mount():
-                if daemon.poll() is not None or time.monotonic() > deadline:
-                    raise RuntimeError(f"cannot mount {heap}")
-                time.sleep(0.01)
+            await_mount(daemon, path, f"cannot mount {heap}")
             os.statvfs(path)
             mapping = json.loads(run(setting.nvheap, "info", "--json", path))["mapping"]
             yield Mounted(path, daemon.pid, mapping)

@@ -122,8 +122,7 @@ int heap_find(struct heap *heap, uint64_t offset, struct block *block)
 
 static bool in_program_data(const struct block *block, uint64_t offset)
 {
-    return block->kind == KIND_ANONYMOUS || block->kind == KIND_TYPED ||
-           (block->kind == KIND_OBJECT && offset >= block->offset + LINE_SIZE);
+    return block->kind == KIND_TYPED || takes_links(block, offset);
 }
 
 bool view_is_metadata(const struct heap *heap, uint64_t offset)

@@ -48,6 +48,17 @@ void lock_poll_from_now_on(void)
     polling = true;
 }
 
+/* Returns as clock_gettime does. */
+static int deadline_after(clockid_t clock, unsigned milliseconds, struct timespec *deadline)
+{
+    *deadline = (struct timespec){0};
+    int result = clock_gettime(clock, deadline);
+    deadline->tv_nsec += milliseconds * 1000000L;
+    deadline->tv_sec += deadline->tv_nsec / 1000000000;
+    deadline->tv_nsec %= 1000000000;
+    return result;
+}
+
 /* A waiter that is killed just after being woken takes the wake-up with it, and if a third party
  * has taken the lock meanwhile, the kernel does not pass it on. So no wait is without an end. */
 int lock_take(pthread_mutex_t *lock)
@@ -59,12 +70,9 @@ int lock_take(pthread_mutex_t *lock)
             number = pthread_mutex_trylock(lock);
             continue;
         }
-        struct timespec deadline = {0};
-        if (clock_gettime(CLOCK_REALTIME, &deadline))
+        struct timespec deadline;
+        if (deadline_after(CLOCK_REALTIME, 100, &deadline))
             return fail_errno("cannot read the clock");
-        deadline.tv_nsec += 100000000;
-        deadline.tv_sec += deadline.tv_nsec / 1000000000;
-        deadline.tv_nsec %= 1000000000;
         number = pthread_mutex_timedlock(lock, &deadline);
     }
     return lock_result(lock, number);
@@ -105,11 +113,8 @@ void word_signal(_Atomic uint32_t *word)
 void word_wait_in_group(_Atomic uint32_t *word, uint32_t seen, unsigned group,
                         unsigned milliseconds)
 {
-    struct timespec deadline = {0};
-    (void)clock_gettime(CLOCK_MONOTONIC, &deadline); /* cannot fail for this clock */
-    deadline.tv_nsec += milliseconds * 1000000L;
-    deadline.tv_sec += deadline.tv_nsec / 1000000000;
-    deadline.tv_nsec %= 1000000000;
+    struct timespec deadline;
+    (void)deadline_after(CLOCK_MONOTONIC, milliseconds, &deadline); /* cannot fail for this clock */
     (void)syscall(SYS_futex, word, FUTEX_WAIT_BITSET, seen, &deadline, NULL, 1U << group);
 }
 

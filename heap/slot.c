@@ -40,13 +40,12 @@ static inline struct log_entry slot_entry(const struct place *place, bool active
 }
 
 /* An arena is locked, for arenas_await. A snapshot may have begun since the checks. */
-static inline int apply_unlogged(struct heap *heap, const struct place *place, bool active)
+static inline void apply_unlogged(struct heap *heap, const struct place *place, bool active)
 {
     struct log_entry entry = slot_entry(place, active);
     slot_apply(heap, &entry);
     track_change(heap, MEDIA_CHUNKS, place->extent, LINE_SIZE);
     track_change(heap, MEDIA_CHUNKS, place->block.offset, place->block.size);
-    return 0;
 }
 
 static inline char *put(char *place, struct log_entry entry)
@@ -115,8 +114,10 @@ static inline int finish(struct heap *heap, int err)
 static inline int activate(struct heap *heap, const struct place *place,
                            const struct slot_links *links)
 {
-    if (needs_no_record(heap, links))
-        return apply_unlogged(heap, place, true);
+    if (needs_no_record(heap, links)) {
+        apply_unlogged(heap, place, true);
+        return 0;
+    }
 
     const struct block *block = &place->block;
     union draft draft;
@@ -162,9 +163,9 @@ int slot_free(struct heap *heap, uint64_t offset, const struct slot_links *links
     if (needs_no_record(heap, links)) {
         pthread_mutex_t *lock = &heap->arenas[thread_arena(heap)].lock;
         pthread_mutex_lock(lock);
-        int err = apply_unlogged(heap, &place, false);
+        apply_unlogged(heap, &place, false);
         pthread_mutex_unlock(lock);
-        return finish(heap, err);
+        return finish(heap, 0);
     }
     union draft draft;
     char *end = put(draft.bytes + sizeof draft.record, slot_entry(&place, false));
