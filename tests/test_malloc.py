@@ -1,5 +1,6 @@
 """libnvheap-malloc.so under our own programs and other people's. The sanitizers replace malloc
 themselves, so none of this runs under them."""
+import contextlib
 import os
 import random
 import re
@@ -57,15 +58,27 @@ def start(directory, resources):
     return launch
 
 
+@contextlib.contextmanager
+def stopped(process):
+    """Any call of malloc or free may change a process's mappings, so they are read at rest."""
+    process.send_signal(signal.SIGSTOP)
+    try:
+        state = os.waitid(os.P_PID, process.pid, os.WSTOPPED | os.WEXITED | os.WNOWAIT)
+        assert state.si_code == os.CLD_STOPPED
+        yield
+    finally:
+        process.send_signal(signal.SIGCONT)
+
+
 def files_hold(process, directory, text):
     """Whether the text is in one of the directory's files that the process has mapped shared. It
     reads the files, and not the process's memory."""
-    for line in Path(f"/proc/{process.pid}/maps").read_text().splitlines():
-        addresses, mode = line.split()[:2]
-        if mode == "rw-s" and f" {directory}/" in line:
-            if text in Path(f"/proc/{process.pid}/map_files/{addresses}").read_bytes():
-                return True
-    return False
+    with stopped(process):
+        shared = [line.split()[0]
+                  for line in Path(f"/proc/{process.pid}/maps").read_text().splitlines()
+                  if " rw-s " in line and f" {directory}/" in line]
+        return any(text in Path(f"/proc/{process.pid}/map_files/{addresses}").read_bytes()
+                   for addresses in shared)
 
 
 def tell(process, text):
