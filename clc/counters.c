@@ -6,8 +6,7 @@
 
 #include "clc/clc.h"
 #include "clc/state.h"
-
-#define NANOSECONDS 1000000000L
+#include "heap/clock.h"
 
 /* ---- Lifetime */
 
@@ -181,14 +180,6 @@ int counters_await_ended(struct counters *counters)
     return err ? err : counters_failure(counters);
 }
 
-static struct timespec deadline_after(int milliseconds)
-{
-    struct timespec time;
-    clock_gettime(CLOCK_MONOTONIC, &time);
-    int64_t nanoseconds = time.tv_nsec + (int64_t)milliseconds * (NANOSECONDS / 1000);
-    return (struct timespec){time.tv_sec + nanoseconds / NANOSECONDS, nanoseconds % NANOSECONDS};
-}
-
 /* What check gives once the counter is at zero or the time is up. With no `timeout_ms`, at once. */
 static int check_after(nvh_heap *heap, uint64_t counter, const int *timeout_ms)
 {
@@ -200,7 +191,8 @@ static int check_after(nvh_heap *heap, uint64_t counter, const int *timeout_ms)
         return result;
 
     bool timed = timeout_ms && *timeout_ms >= 0;
-    const struct timespec deadline = timed ? deadline_after(*timeout_ms) : (struct timespec){0};
+    const struct timespec deadline =
+        timed ? clock_deadline((unsigned)*timeout_ms) : (struct timespec){0};
     struct group *group;
     int err = 0;
     while ((result = check(counters, counter, &group)) > 0 && timeout_ms && !err) {

@@ -9,9 +9,10 @@
 #include <sys/random.h>
 
 #include "fs/reply.h"
+#include "heap/clock.h"
 #include "objtable/protection.h"
 
-#define PILE_UP_NS 1000000
+#define PILE_UP_NS NS_PER_MS
 
 /* A wait, or the submission of a group that found no counter free. */
 struct waiter {
@@ -196,7 +197,7 @@ static struct update_group *next_groups(struct counters *counters)
     if (counters->first && counters->last == &counters->first->queue.next && !counters->waiters &&
         !counters->stopping) {
         pthread_mutex_unlock(&counters->mutex);
-        (void)nanosleep(&(struct timespec){.tv_nsec = PILE_UP_NS}, NULL);
+        clock_pause(PILE_UP_NS);
         pthread_mutex_lock(&counters->mutex);
     }
     while (!counters->first && !counters->stopping)

@@ -8,11 +8,12 @@
 
 #include "fs/log.h"
 #include "fs/nodes.h"
+#include "heap/clock.h"
 
 #define TICK_MS 250
 #define FLUSH_TICKS 20
 #define SWEEP_MS 2000
-#define FOREVER (-1)
+#define FOREVER 0
 
 /* Freeing this much is worth a sync of its own. */
 #define PROMPT_BYTES (UINT64_C(16) << 20)
@@ -80,22 +81,15 @@ void keeper_freed(struct server *server, uint64_t bytes)
 }
 
 /* Sleeps for that long, or until a change if `until_change`. False if the keeper is to stop. */
-static bool rest(struct keeper *keeper, long milliseconds, bool until_change)
+static bool rest(struct keeper *keeper, unsigned milliseconds, bool until_change)
 {
-    struct timespec end;
-    clock_gettime(CLOCK_MONOTONIC, &end);
-    if (milliseconds != FOREVER) {
-        long nanoseconds = end.tv_nsec + milliseconds * 1000000;
-        end.tv_sec += nanoseconds / 1000000000;
-        end.tv_nsec = nanoseconds % 1000000000;
-    }
-
+    struct timespec end = clock_deadline(milliseconds);
     pthread_mutex_lock(&keeper->mutex);
     int timed_out = 0;
     while (!keeper->stopping && !timed_out && !(until_change && keeper->changed))
-        timed_out = milliseconds == FOREVER
-                        ? pthread_cond_wait(&keeper->wake, &keeper->mutex)
-                        : pthread_cond_timedwait(&keeper->wake, &keeper->mutex, &end);
+        timed_out = milliseconds == FOREVER ? pthread_cond_wait(&keeper->wake, &keeper->mutex)
+                                            : pthread_cond_clockwait(&keeper->wake, &keeper->mutex,
+                                                                     CLOCK_MONOTONIC, &end);
     bool go_on = !keeper->stopping;
     pthread_mutex_unlock(&keeper->mutex);
     return go_on;
@@ -155,11 +149,7 @@ int keeper_start(struct server *server)
     if (!keeper)
         return fail_errno("cannot start housekeeping");
 
-    pthread_condattr_t attributes;
-    pthread_condattr_init(&attributes);
-    pthread_condattr_setclock(&attributes, CLOCK_MONOTONIC);
-    pthread_cond_init(&keeper->wake, &attributes);
-    pthread_condattr_destroy(&attributes);
+    pthread_cond_init(&keeper->wake, NULL);
     pthread_mutex_init(&keeper->mutex, NULL);
     keeper->changed = true; /* opening the table may have left something to flush */
     server->keeper = keeper;

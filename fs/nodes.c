@@ -5,6 +5,7 @@
 
 #include "fs/keeper.h"
 #include "fs/log.h"
+#include "heap/clock.h"
 
 #define BUCKETS 8191U
 
@@ -158,9 +159,8 @@ uint64_t nodes_count_nameless(struct server *server)
 
 void node_pause(struct node *node)
 {
-    const struct timespec step = {.tv_nsec = 1000000 / PAUSES_PER_MS};
     pthread_rwlock_unlock(&node->lock);
-    nanosleep(&step, NULL);
+    clock_pause(NS_PER_MS / PAUSES_PER_MS);
     pthread_rwlock_wrlock(&node->lock);
 }
 

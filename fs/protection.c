@@ -10,20 +10,20 @@
 #include "fs/keeper.h"
 #include "fs/log.h"
 #include "fs/reply.h"
+#include "heap/clock.h"
 #include "objtable/protection.h"
 
 #define STRIPES 64U
 #define CLOSE_WAIT_MS 250
-#define POLL_MS 5U
+#define POLL_NS (5 * NS_PER_MS)
 #define UNMAP_TRIES 20
-#define NS_PER_MS 1000000U
 
 struct job {
     STAILQ_ENTRY(job) link;
     fuse_req_t request; /* NULL for the invalidation after a refused write */
     struct node *node;  /* referred to */
     unsigned command;
-    uint64_t deadline; /* of a wait, in milliseconds, or 0 */
+    uint64_t deadline; /* of a wait, in nanoseconds, or 0 */
     union ioctl_argument argument;
 };
 
@@ -38,13 +38,6 @@ struct protections {
     struct jobs jobs;
     bool stopping;
 };
-
-static uint64_t now_ms(void)
-{
-    struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    return (uint64_t)now.tv_sec * 1000 + (uint64_t)now.tv_nsec / NS_PER_MS;
-}
 
 static bool is_direct(struct node *node)
 {
@@ -158,7 +151,7 @@ static int poll_wait(struct server *server, struct job *job, bool stopping)
     int err = describe(server, job->node, state);
     if (err || state->level == NVH_LEVEL_NONE || state->level == NVH_LEVEL_ENFORCED)
         return err;
-    if (job->deadline && now_ms() >= job->deadline)
+    if (job->deadline && clock_nanoseconds() >= job->deadline)
         return -ETIMEDOUT;
     if (fuse_req_interrupted(job->request))
         return -EINTR;
@@ -190,12 +183,12 @@ static void *run_jobs(void *argument)
     struct server *server = argument;
     struct protections *all = server->protections;
     struct jobs waits = STAILQ_HEAD_INITIALIZER(waits);
-    uint64_t polled = 0;
+    uint64_t due = 0;
     pthread_mutex_lock(&all->mutex);
     while (!all->stopping || !STAILQ_EMPTY(&all->jobs) || !STAILQ_EMPTY(&waits)) {
-        if (all->stopping || now_ms() >= polled + POLL_MS) {
+        if (all->stopping || clock_nanoseconds() >= due) {
             STAILQ_CONCAT(&all->jobs, &waits);
-            polled = now_ms();
+            due = clock_nanoseconds() + POLL_NS;
         }
         struct job *job = STAILQ_FIRST(&all->jobs);
         if (job) {
@@ -207,10 +200,8 @@ static void *run_jobs(void *argument)
         } else if (STAILQ_EMPTY(&waits)) {
             pthread_cond_wait(&all->wake, &all->mutex);
         } else {
-            uint64_t due = polled + POLL_MS;
-            pthread_cond_timedwait(
-                &all->wake, &all->mutex,
-                &(struct timespec){(time_t)(due / 1000), (long)(due % 1000 * NS_PER_MS)});
+            struct timespec end = timespec_of(due);
+            pthread_cond_clockwait(&all->wake, &all->mutex, CLOCK_MONOTONIC, &end);
         }
     }
     pthread_mutex_unlock(&all->mutex);
@@ -287,7 +278,7 @@ static int check_wait(struct server *server, uint64_t id, const struct handle *h
                       struct job *job)
 {
     struct nvh_ioc_protection *state = &job->argument.protection;
-    job->deadline = state->timeout_ms ? now_ms() + state->timeout_ms : 0;
+    job->deadline = state->timeout_ms ? clock_nanoseconds() + state->timeout_ms * NS_PER_MS : 0;
     if (!handle || handle->node->id != id || !is_direct(handle->node))
         return 0;
     int err = query(server, id, state);
@@ -349,7 +340,7 @@ bool protection_needs_cache(struct server *server, uint64_t id)
         int bypassers = objtable_bypassers(server->table, id);
         if (bypassers < 0 || !(bypassers & BYPASS_DIRECT))
             return true;
-        nanosleep(&(struct timespec){.tv_nsec = NS_PER_MS}, NULL);
+        clock_pause(NS_PER_MS);
     }
     return false;
 }
@@ -374,11 +365,7 @@ int protection_start(struct server *server)
     for (unsigned i = 0; i < STRIPES; i++)
         all->stripes[i] = (pthread_rwlock_t)PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP;
     pthread_mutex_init(&all->mutex, NULL);
-    pthread_condattr_t attributes;
-    pthread_condattr_init(&attributes);
-    pthread_condattr_setclock(&attributes, CLOCK_MONOTONIC);
-    pthread_cond_init(&all->wake, &attributes);
-    pthread_condattr_destroy(&attributes);
+    pthread_cond_init(&all->wake, NULL);
     STAILQ_INIT(&all->jobs);
     server->protections = all;
 

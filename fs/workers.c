@@ -11,11 +11,12 @@
 #include <stdlib.h>
 
 #include "fs/log.h"
+#include "heap/clock.h"
 
 /* Each keeps a buffer of a megabyte. */
 #define MAX_WORKERS 12
 
-#define WATCH_NS 4000000L
+#define WATCH_NS (4 * NS_PER_MS)
 #define LINGER_NS 100000
 #define DOUBT_MAX 1023U
 
@@ -115,13 +116,6 @@ static void end_request(struct workers *workers)
     workers->resting--;
 }
 
-static int64_t nanoseconds(void)
-{
-    struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    return now.tv_sec * INT64_C(1000000000) + now.tv_nsec;
-}
-
 /* A busy client's next request comes sooner than a thread can go to sleep and be woken, so this
  * looks for it for a moment. That is in vain if the client is slow, or needs this very processor.
  * Each time that it is, about twice as many requests pass before the next try. */
@@ -135,9 +129,9 @@ static void linger(struct worker *worker)
     if (poll(&device, 1, 0))
         return;
 
-    int64_t end = nanoseconds() + LINGER_NS;
+    uint64_t end = clock_nanoseconds() + LINGER_NS;
     bool in_time = true;
-    for (int found = 0; !found && in_time; in_time = nanoseconds() < end)
+    for (int found = 0; !found && in_time; in_time = clock_nanoseconds() < end)
         found = poll(&device, 1, 0);
     worker->doubt = in_time ? worker->doubt * 7 / 8 : (worker->doubt * 2 + 1) & DOUBT_MAX;
     worker->skips = in_time ? 0 : worker->doubt / 4;
@@ -203,7 +197,7 @@ static void *watch(void *argument)
         }
         uint64_t before = workers->requests;
         pthread_mutex_unlock(&workers->mutex);
-        nanosleep(&(struct timespec){.tv_nsec = WATCH_NS}, NULL);
+        clock_pause(WATCH_NS);
         pthread_mutex_lock(&workers->mutex);
         if (workers->requests == before) {
             ensure_reader(workers);
@@ -255,7 +249,7 @@ static void interrupt_reader(struct workers *workers, const struct worker *worke
     while (worker->reading) {
         pthread_kill(worker->thread, SIGNAL_WAKE);
         pthread_mutex_unlock(&workers->mutex);
-        nanosleep(&(struct timespec){.tv_nsec = WATCH_NS / 10}, NULL);
+        clock_pause(WATCH_NS / 10);
         pthread_mutex_lock(&workers->mutex);
     }
 }

@@ -9,6 +9,7 @@
 #include <time.h>
 #include <unistd.h>
 
+#include "heap/clock.h"
 #include "heap/error.h"
 
 int (*media_observer)(const struct media_event *event);
@@ -156,19 +157,12 @@ void media_update_word(char *base, uint64_t seed, uint64_t position, uint32_t ma
     }
 }
 
-static uint64_t nanoseconds_now(void)
-{
-    struct timespec now = {0};
-    (void)clock_gettime(CLOCK_MONOTONIC, &now); /* cannot fail for this clock */
-    return (uint64_t)now.tv_sec * 1000000000 + (uint64_t)now.tv_nsec;
-}
-
 /* It spins, as a processor that waits for slow memory does. */
 static void add_latency(const struct media *media)
 {
     uint64_t latency = atomic_load_explicit(&media->latency, memory_order_relaxed);
-    for (uint64_t start = latency ? nanoseconds_now() : 0;
-         latency && nanoseconds_now() - start < latency;)
+    for (uint64_t start = latency ? clock_nanoseconds() : 0;
+         latency && clock_nanoseconds() - start < latency;)
         continue;
 }
 
