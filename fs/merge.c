@@ -17,11 +17,6 @@ static bool enter(struct node *node)
     return true;
 }
 
-static size_t smaller(size_t a, size_t b)
-{
-    return a < b ? a : b;
-}
-
 /* The kernel reads whole pages, and fills what lies past the end of the file with zeros. */
 static int remember(struct node *node, char *pages, size_t length, size_t count, uint64_t offset)
 {

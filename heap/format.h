@@ -43,6 +43,16 @@ static inline uint64_t round_up(uint64_t value, uint64_t unit)
     return (value + unit - 1) / unit * unit;
 }
 
+static inline uint64_t smaller(uint64_t left, uint64_t right)
+{
+    return left < right ? left : right;
+}
+
+static inline uint64_t larger(uint64_t left, uint64_t right)
+{
+    return left > right ? left : right;
+}
+
 /* XXH3 of some bytes, bound to one heap and to the place where they lie. */
 uint64_t checksum(uint64_t seed, uint64_t position, const void *bytes, size_t length);
 

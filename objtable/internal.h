@@ -49,11 +49,6 @@ struct name {
     char text[5 * LINE_SIZE - sizeof(struct name_record)];
 };
 
-static inline uint64_t smaller(uint64_t left, uint64_t right)
-{
-    return left < right ? left : right;
-}
-
 /* ---- table.c: the lock, and edits.
  *
  * An edit is the table lock and a change. The functions that take one and return nothing keep their

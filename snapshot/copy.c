@@ -107,7 +107,7 @@ static int update_open_file(struct copy *copy, struct known_file *known, bool wh
 {
     struct source *source = &copy->source;
     int err = whole && known->size ? put_file(source, 0) : 0;
-    uint64_t kept = whole ? 0 : lesser(known->size, source->size);
+    uint64_t kept = whole ? 0 : smaller(known->size, source->size);
     if (!err)
         err = put_file(source, source->size);
     for (uint64_t start = 0, end; !err && marks_next(&copy->marks, known->file, kept, &start, &end);

@@ -10,11 +10,6 @@
 #include "snapshot/snapshot.h"
 #include "snapshot/stream.h"
 
-static inline uint64_t lesser(uint64_t left, uint64_t right)
-{
-    return left < right ? left : right;
-}
-
 static inline int progress_step(struct progress *progress, enum stage stage)
 {
     progress->stage = stage;

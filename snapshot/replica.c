@@ -97,7 +97,7 @@ static int take_zeros(struct replica *replica, uint64_t offset, uint64_t length)
     if (errno != EOPNOTSUPP)
         return cannot_write(replica);
     for (uint64_t end = offset + length; offset < end; offset += sizeof zeros)
-        if (write_all(replica->fd, zeros, lesser(sizeof zeros, end - offset), (off_t)offset))
+        if (write_all(replica->fd, zeros, smaller(sizeof zeros, end - offset), (off_t)offset))
             return cannot_write(replica);
     return 0;
 }

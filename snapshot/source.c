@@ -88,7 +88,7 @@ static int put_zeros(struct source *source, uint64_t start, uint64_t end, bool f
 
 static bool block_is_zero(const char *bytes, size_t rest)
 {
-    return !*bytes && memcmp(bytes, bytes + 1, lesser(rest, BLOCK_SIZE) - 1) == 0;
+    return !*bytes && memcmp(bytes, bytes + 1, smaller(rest, BLOCK_SIZE) - 1) == 0;
 }
 
 static int copy_piece(struct source *source, uint64_t offset, size_t length, bool fresh)
@@ -100,7 +100,7 @@ static int copy_piece(struct source *source, uint64_t offset, size_t length, boo
         for (end = at + BLOCK_SIZE;
              end < length && block_is_zero(bytes + end, length - end) == zero;)
             end += BLOCK_SIZE;
-        end = lesser(end, length);
+        end = smaller(end, length);
         struct stream_frame frame = {
             .type = FRAME_DATA, .length = (uint32_t)(end - at), .target = offset + at};
         err = zero ? put_zeros(source, offset + at, offset + end, fresh)
@@ -118,13 +118,13 @@ static uint64_t skip_hole(const struct source *source, uint64_t offset, uint64_t
     off_t data = lseek(source->fd, (off_t)offset, SEEK_DATA);
     if (data < 0)
         return errno == ENXIO ? end : offset;
-    return lesser((uint64_t)data / BLOCK_SIZE * BLOCK_SIZE, end);
+    return smaller((uint64_t)data / BLOCK_SIZE * BLOCK_SIZE, end);
 }
 
 /* Each of these two moves `*offset` past what it has done. */
 static int clone_some(struct source *source, uint64_t *offset, uint64_t end, bool fresh)
 {
-    uint64_t length = lesser(end - *offset, CLONE_MOST) / BLOCK_SIZE * BLOCK_SIZE;
+    uint64_t length = smaller(end - *offset, CLONE_MOST) / BLOCK_SIZE * BLOCK_SIZE;
     if (!source->sink->clone || source->behind || length < (fresh ? 1 : CLONE_AGAIN_LEAST))
         return 0;
     int result = source->sink->clone(source->sink, source->fd, *offset, length);
@@ -142,7 +142,7 @@ static int copy_some(struct source *source, uint64_t *offset, uint64_t end, bool
         return 0;
     if (*offset > start)
         return 0; /* it may have come to a hole */
-    *offset = lesser(end, start + FRAME_MAX_LENGTH);
+    *offset = smaller(end, start + FRAME_MAX_LENGTH);
     return copy_piece(source, start, *offset - start, fresh);
 }
 
@@ -167,7 +167,7 @@ static int copy_range(struct source *source, uint64_t offset, uint64_t end, bool
 int source_copy_rest(struct source *source, uint64_t start)
 {
     /* The sink has the first part of this block, and it may have changed. */
-    uint64_t boundary = lesser(round_up(start, BLOCK_SIZE), source->size);
+    uint64_t boundary = smaller(round_up(start, BLOCK_SIZE), source->size);
     int err =
         start < boundary ? copy_range(source, start - start % BLOCK_SIZE, boundary, false) : 0;
     return err ? err : copy_range(source, boundary, source->size, true);
