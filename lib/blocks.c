@@ -83,43 +83,32 @@ int nvh_cancel(nvh_heap *heap, void *block)
     return err ? err : heap_cancel(heap->heap, offset);
 }
 
-static int add_link(nvh_heap *heap, struct change *change, uint64_t *link, const void *target)
+static inline int gather_link(const nvh_heap *heap, struct slot_links *links, const uint64_t *link,
+                              const void *target)
 {
-    uint64_t value;
-    int err = link ? offset_of(heap, target, &value) : 0;
-    return err || !link ? err : change_link(change, handle_offset(heap, link), value);
+    if (!link)
+        return 0;
+    links->items[links->count].offset = handle_offset(heap, link);
+    return offset_of(heap, target, &links->items[links->count++].value);
 }
 
-static int commit_with_links(nvh_heap *heap, struct change *change, int err, uint64_t *link1,
-                             const void *target1, uint64_t *link2, const void *target2)
+static inline int gather_links(const nvh_heap *heap, struct slot_links *links,
+                               const uint64_t *link1, const void *target1, const uint64_t *link2,
+                               const void *target2)
 {
-    if (!err)
-        err = add_link(heap, change, link1, target1);
-    if (!err)
-        err = add_link(heap, change, link2, target2);
+    links->count = 0;
+    int err = gather_link(heap, links, link1, target1);
+    return err ? err : gather_link(heap, links, link2, target2);
+}
+
+static int commit_with_links(struct change *change, int err, const struct slot_links *links)
+{
+    for (uint32_t i = 0; !err && i < links->count; i++)
+        err = change_link(change, links->items[i].offset, links->items[i].value);
     if (!err)
         return change_commit(change, COMMIT_DURABLE);
     change_abort(change);
     return err;
-}
-
-static inline bool gather_link(const nvh_heap *heap, struct slot_links *links, const uint64_t *link,
-                               const void *target)
-{
-    if (!link)
-        return true;
-    uint64_t value = target ? handle_offset(heap, target) : 0;
-    links->items[links->count].offset = handle_offset(heap, link);
-    links->items[links->count++].value = value;
-    return !target || reachable(heap, value);
-}
-
-static inline bool gather_links(const nvh_heap *heap, struct slot_links *links,
-                                const uint64_t *link1, const void *target1, const uint64_t *link2,
-                                const void *target2)
-{
-    links->count = 0;
-    return gather_link(heap, links, link1, target1) && gather_link(heap, links, link2, target2);
 }
 
 /* The contents come before the links in the record, so a link inside the block wins at a replay. */
@@ -133,8 +122,10 @@ int nvh_activate(nvh_heap *heap, void *block, uint64_t *link1, const void *targe
         return err;
 
     struct slot_links links;
-    if (gather_links(heap, &links, link1, target1, link2, target2) &&
-        (err = slot_activate(heap->heap, handle_offset(heap, block), &links)) != SLOT_UNUSUAL)
+    err = gather_links(heap, &links, link1, target1, link2, target2);
+    if (!err)
+        err = slot_activate(heap->heap, handle_offset(heap, block), &links);
+    if (err != SLOT_UNUSUAL)
         return err;
 
     struct change change;
@@ -143,7 +134,7 @@ int nvh_activate(nvh_heap *heap, void *block, uint64_t *link1, const void *targe
     err = change_activate(&change, KIND_ANONYMOUS, handle_offset(heap, block), &reserved);
     if (!err)
         err = change_publish(&change, reserved.offset, reserved.size);
-    return commit_with_links(heap, &change, err, link1, target1, link2, target2);
+    return commit_with_links(&change, err, &links);
 }
 
 int nvh_free(nvh_heap *heap, void *block, uint64_t *link1, const void *target1, uint64_t *link2,
@@ -157,12 +148,14 @@ int nvh_free(nvh_heap *heap, void *block, uint64_t *link1, const void *target1, 
     handle_drain(heap);
 
     struct slot_links links;
-    if (gather_links(heap, &links, link1, target1, link2, target2) &&
-        (err = slot_free(heap->heap, handle_offset(heap, block), &links)) != SLOT_UNUSUAL)
+    err = gather_links(heap, &links, link1, target1, link2, target2);
+    if (!err)
+        err = slot_free(heap->heap, handle_offset(heap, block), &links);
+    if (err != SLOT_UNUSUAL)
         return err;
 
     struct change change;
     change_begin(&change, heap->heap);
     err = change_free(&change, KIND_ANONYMOUS, handle_offset(heap, block));
-    return commit_with_links(heap, &change, err, link1, target1, link2, target2);
+    return commit_with_links(&change, err, &links);
 }
