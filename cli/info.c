@@ -50,15 +50,17 @@ static int measure_space(struct heap *heap, struct space *space)
     return err;
 }
 
-static const char *state_of(const struct heap_usage *usage, bool damaged)
+static const char *state_of(const struct heap_usage *usage, bool damaged, bool as_json)
 {
     if (usage->failure)
-        return "stopped by a failed sync";
+        return as_json ? "stopped" : "stopped by a failed sync";
     if (usage->trouble || damaged)
-        return "damaged: run nvheap-fsck";
+        return as_json ? "damaged" : "damaged: run nvheap-fsck";
     if (usage->mounted || usage->processes > 1)
         return "in use";
-    return usage->replayed ? "left open: the next writer recovers it" : "closed";
+    if (usage->replayed)
+        return as_json ? "left open" : "left open: the next writer recovers it";
+    return "closed";
 }
 
 #define COMMAND_SIZE 32
@@ -149,7 +151,7 @@ static int show(const struct target *target, bool as_json)
     report_text(&report, "heap", heap_path(target->heap));
     report_number(&report, "format", usage.superblock.version);
     report_time(&report, "created", (struct timespec){.tv_sec = (time_t)usage.superblock.created});
-    report_text(&report, "state", state_of(&usage, damaged));
+    report_text(&report, "state", state_of(&usage, damaged, as_json));
     report_text(&report, "failure", usage.failure ? strerror(abs(usage.failure)) : NULL);
     report_number(&report, "processes", usage.processes ? usage.processes - 1 : 0);
     report_text(&report, "durability",
@@ -160,6 +162,8 @@ static int show(const struct target *target, bool as_json)
     report_text(&report, "mount_point", target->mounted ? target->mount.point : NULL);
     if (mapping.daemon)
         report_number(&report, "daemon_pid", mapping.daemon);
+    else
+        report_text(&report, "daemon_pid", NULL);
     report_text(&report, "mapping", mapping.way);
     report_text(&report, "mapping_reason", mapping.reason);
     if (table_damaged) {

@@ -71,6 +71,29 @@ static int check_version(const struct heap *heap, const struct superblock *super
     return 0;
 }
 
+static int read_superblocks(const struct heap *heap, struct superblock *first,
+                            struct superblock *copy)
+{
+    int err = read_superblock(heap, SUPERBLOCK_FILE, 0, first);
+    if (!err)
+        err = read_superblock(heap, CHUNKS_FILE, SUPERBLOCK_COPY_OFFSET, copy);
+    if (!err)
+        err = check_version(heap, first);
+    return err ? err : check_version(heap, copy);
+}
+
+/* A superblock made by this version would hide from everyone that the heap is a newer one. */
+static int refuse_if_marked_newer(const struct heap *heap)
+{
+    int result = exists(heap, FEATURES_FILE);
+    if (result <= 0)
+        return result;
+    return fail(ENOTSUP,
+                "%s has lost both superblocks, and is in a newer format; repair it with a newer "
+                "nvheap",
+                heap->path);
+}
+
 static bool has_magic(const struct superblock *superblock)
 {
     return memcmp(superblock->magic, SUPERBLOCK_MAGIC, sizeof superblock->magic) == 0;
@@ -111,19 +134,16 @@ static int examine(struct heap *heap)
 
     struct superblock first;
     struct superblock copy;
-    result = read_superblock(heap, SUPERBLOCK_FILE, 0, &first);
-    if (!result)
-        result = read_superblock(heap, CHUNKS_FILE, SUPERBLOCK_COPY_OFFSET, &copy);
-    if (!result)
-        result = check_version(heap, &first);
-    if (!result)
-        result = check_version(heap, &copy);
+    result = read_superblocks(heap, &first, &copy);
     if (result)
         return result;
 
-    if (!superblock_valid(&first) && !superblock_valid(&copy))
+    if (!superblock_valid(&first) && !superblock_valid(&copy)) {
+        if ((result = refuse_if_marked_newer(heap)))
+            return result;
         return has_magic(&first) || has_magic(&copy) ? FOUND_NO_SUPERBLOCK
                                                      : examine_without_superblock(heap);
+    }
     heap->superblock = superblock_valid(&copy) ? copy : first;
     if (memcmp(&first, &heap->superblock, sizeof first) != 0)
         heap->trouble |= TROUBLE_SUPERBLOCK;
@@ -243,10 +263,13 @@ static bool is_same(const struct heap *heap, const char *name, int fd)
 
 int directory_check_same(struct heap *heap)
 {
-    if (heap->alone ||
-        (is_same(heap, CHUNKS_FILE, heap->chunks) && is_same(heap, LOG_FILE, heap->log_file) &&
-         is_same(heap, SHARED_FILE, heap->shared_file) && exists(heap, REPAIRING_FILE) == 0))
+    struct superblock first;
+    struct superblock copy;
+    if (heap->alone)
         return 0;
+    if (is_same(heap, CHUNKS_FILE, heap->chunks) && is_same(heap, LOG_FILE, heap->log_file) &&
+        is_same(heap, SHARED_FILE, heap->shared_file) && exists(heap, REPAIRING_FILE) == 0)
+        return read_superblocks(heap, &first, &copy); /* a later version may have changed them */
     return fail(ESTALE, "%s was replaced or repaired since this process forked; open it again",
                 heap->path);
 }

@@ -18,6 +18,7 @@ static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__ && sizeof(void *) == 8,
 #define PINS_FILE "pins"
 #define OBJECTS_DIRECTORY "objects"
 #define CREATING_FILE "nvheap.creating"   /* present while the heap is being made */
+#define FEATURES_FILE "nvheap.features"   /* made by a later version before it uses a feature */
 #define REPAIRING_FILE "nvheap.repairing" /* present while a repair is being written */
 
 #define LINE_SIZE UINT64_C(64)

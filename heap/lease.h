@@ -5,6 +5,8 @@
 
 #include "heap/state.h"
 
+/* The numbers are part of the format: they are how different versions keep out of each other's way.
+ */
 enum role {
     ROLE_USER,   /* every opener */
     ROLE_JOINED, /* uses the file `shared` */

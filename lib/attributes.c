@@ -25,7 +25,7 @@ static int find_owner(nvh_heap *heap, const void *data, const char *name, uint64
         return fail(EOPNOTSUPP, "an attribute's name must start with \"user.\", unlike \"%.64s\"",
                     name);
     if (strlen(name) > NVH_NAME_MAX)
-        return fail(EINVAL, "an attribute's name has at most %d bytes", NVH_NAME_MAX);
+        return fail(ENAMETOOLONG, "an attribute's name has at most %d bytes", NVH_NAME_MAX);
     return objtable_attachment(heap->table, data, id, NULL);
 }
 

@@ -132,7 +132,8 @@ def test_looking_changes_nothing_stored(filled, end):
     info = nvheap_json("info", filled.heap)
     assert fingerprint(filled.heap) == before
     assert (info["mounted"], info["processes"], info["mapping"]) == (False, 0, None)
-    assert info["state"].startswith("closed" if end == "stop" else "left open")
+    assert info["state"] == ("closed" if end == "stop" else "left open")
+    assert info["daemon_pid"] is None
     assert info["disk_bytes"] == pytest.approx(disk_usage(filled.heap), rel=0.1)
 
 

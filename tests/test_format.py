@@ -76,6 +76,23 @@ def test_newer_format_is_refused_untouched_by_a_repair(newer, heap_path):
     assert (heap_path / "superblock").read_bytes() == before
 
 
+def test_newer_heap_that_lost_both_superblocks_gets_no_old_one(heap_path):
+    run_case("format", "makes_a_heap_of_the_next_version", heap_path)
+    (heap_path / "nvheap.features").touch()
+    (heap_path / "superblock").unlink()
+    with open(heap_path / "chunks", "r+b") as chunks:
+        os.pwrite(chunks.fileno(), bytes(64), 4096)
+    before = contents(heap_path)
+    assert "newer nvheap" in fsck("-y", heap_path, status=8).stderr
+    assert contents(heap_path) == before
+
+
+def test_a_feature_that_writers_must_know_stops_a_check_in_use_too(heap_path, make_mount):
+    run_case("format", "makes_a_heap_with_a_feature_for_writers", heap_path)
+    make_mount(options=["ro"])
+    assert "can only read" in fsck(heap_path, status=8).stderr
+
+
 def test_a_feature_that_writers_must_know_leaves_a_heap_readable(heap_path):
     run_case("format", "makes_a_heap_with_a_feature_for_writers", heap_path)
     before = contents(heap_path, volatile=False)
@@ -96,7 +113,7 @@ def test_a_feature_that_anyone_may_ignore_outlasts_writers_and_a_repair(heap_pat
     assert (heap_path / "superblock").read_bytes() == before
 
 
-@pytest.mark.parametrize("case", [case for case in c_cases("format") if "pinned" in case])
+@pytest.mark.parametrize("case", [case for case in c_cases("format") if not case.startswith("makes_")])
 def test_format(case, heap_path):
     run_case("format", case, heap_path)
 

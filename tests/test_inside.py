@@ -154,7 +154,7 @@ def test_map_of_a_large_heap_fits_a_screen_and_its_svg_is_well_formed(library, i
 def test_damage_shows_in_info_and_map(in_memory):
     for code in ("block-map", "counters"):
         spoil(code, in_memory / code)
-        assert nvheap_json("info", in_memory / code)["state"].startswith("damaged")
+        assert nvheap_json("info", in_memory / code)["state"] == "damaged"
     assert nvheap_json("info", in_memory / "block-map")["damaged_bytes"]
     assert "!" in "".join(grid(in_memory / "block-map"))
 

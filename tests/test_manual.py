@@ -57,6 +57,7 @@ def test_manual_has_every_command_with_its_flags(pages, commands):
     assert entries.keys() == commands.keys()
     for name, flags in commands.items():
         assert flags - {"-h", "--help"} <= flags_in(entries[name]), name
+        assert flags_in(entries[name].splitlines()[0]) <= flags, name
     assert flags_in(nvheap("--help").stdout) <= flags_in(page)
     assert flags_in(fsck("--help").stdout) <= flags_in(pages["nvheap-fsck.8"])
     assert mount_options() <= set(words_in(pages["mount.nvheap.8"]))

@@ -135,7 +135,8 @@ def test_the_mount_and_the_package_see_the_same_objects(make_mount, heap_path):
         assert description == b'{"shape": [200, 100], "dtype": "<f4"}'
 
         for bad in [b"[", b'{"shape": [1], "dtype": "O"}', b'{"shape": [200, 101], "dtype": "f4"}',
-                    b'{"shape": [-200, -100], "dtype": "f4"}', b'{"shape": 1, "dtype": 5}']:
+                    b'{"shape": [-200, -100], "dtype": "f4"}', b'{"shape": 1, "dtype": 5}',
+                    b'{"shape": [200, 100], "dtype": "<f4", "order": "F"}']:
             os.setxattr(mount / "matrix", "user.nvheap.array", bad)
             with pytest.raises(nvheap.MismatchError):
                 heap.array("matrix")

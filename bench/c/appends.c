@@ -75,7 +75,7 @@ int main(int argc, char **argv)
         memset(plain, 0, CAPACITY);
         REQUIRE(nvh_persist(heap, plain, CAPACITY) == 0);
     } else {
-        REQUIRE(nvh_log_open(heap, "log", CAPACITY, &torn) == 0);
+        REQUIRE(nvh_log_open(heap, "log", CAPACITY, NVH_CREATE, &torn) == 0);
     }
 
     phase_run("append", count, append);

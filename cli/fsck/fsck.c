@@ -176,6 +176,9 @@ static int begin(struct check *check, const char *directory)
     check->seed = heap_seed(check->heap);
     err = heap_usage(check->heap, &check->usage);
     check->result->left_open = check->usage.replayed;
+    if (!err && check->usage.superblock.read_only) /* a reader's open lets that pass */
+        return fail(ENOTSUP, "%s uses features of a newer format, which this nvheap can only read",
+                    directory);
     return err;
 }
 

@@ -21,11 +21,12 @@ typedef struct nvh_log nvh_log;
 /* `end` is the position just after the record. Positions only grow. */
 typedef int nvh_log_visitor(const void *record, size_t size, uint64_t end, void *arg);
 
-/* Opens a log, dropping a torn last record. If there is none it is made with room for `capacity`
- * bytes, unless that is 0. A record takes its size * 64 / 63, rounded up to 8 bytes, and 8 more.
+/* Opens a log, dropping a torn last record. With NVH_CREATE, makes one with room for `capacity`
+ * bytes if the name is free. A record takes its size * 64 / 63, rounded up to 8 bytes, and 8 more.
  * -ENOENT; -EBUSY if it is open; -EINVAL if the object is not a log; -EPERM if it is sealed and
  * mappable, unless with NVH_RDONLY. */
-NVH_API int nvh_log_open(nvh_heap *heap, const char *name, size_t capacity, nvh_log **log);
+NVH_API int nvh_log_open(nvh_heap *heap, const char *name, size_t capacity, unsigned flags,
+                         nvh_log **log);
 
 /* Before nvh_close. A background truncation first gets through all records, and its failure is
  * returned. The handle is gone whatever the result. */

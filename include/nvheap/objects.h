@@ -28,7 +28,8 @@ NVH_API int nvh_retain(nvh_heap *heap, const void *data);
 
 /* ---- Extended attributes: those that getfattr shows on the mount.
  *
- * A name starts with "user." (else -EOPNOTSUPP), and has up to NVH_NAME_MAX bytes (else -EINVAL).
+ * A name starts with "user." (else -EOPNOTSUPP), and has up to NVH_NAME_MAX bytes (else
+ * -ENAMETOOLONG). Those that start with "user.nvheap." are reserved.
  * A change is atomic and durable, and is no part of a transaction. To make an object appear with
  * its attributes or not at all, set them after nvh_tx_create and before the commit.
  * Only the mount changes "user.nvheap.atomic" (-EPERM). */

@@ -29,10 +29,12 @@ typedef struct nvh_weak {
 
 /* ---- Types */
 
+#define NVH_FIELD_WEAK 1U
+
 /* `count` pointers in a row. */
 struct nvh_field {
     size_t offset, count;
-    int weak;
+    unsigned flags;     /* 0 for strong pointers, or NVH_FIELD_WEAK */
     const char *target; /* the name of the type that they lead to, or NULL for any */
 };
 
@@ -41,7 +43,7 @@ struct nvh_field {
 #define NVH_STRONG(type, member, target) \
     {offsetof(type, member), sizeof(((type *)0)->member) / 8, 0, target}
 #define NVH_WEAK(type, member, target) \
-    {offsetof(type, member), sizeof(((type *)0)->member) / 16, 1, target}
+    {offsetof(type, member), sizeof(((type *)0)->member) / 16, NVH_FIELD_WEAK, target}
 /* clang-format on */
 
 #define NVH_TYPE_POINTERS_MAX 4096

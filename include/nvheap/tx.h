@@ -27,7 +27,8 @@ typedef struct nvh_tx nvh_tx;
 #define NVH_TX_BYTES_MAX (UINT64_C(3) << 30)
 
 /* Runs `body`, and commits if it returns 0. Any other value aborts and is returned, except that
- * after a conflict the body runs again. Every transaction gets through in the end.
+ * after a conflict the body runs again, whatever it returned: what it decided may have rested on
+ * stale data. Every transaction gets through in the end.
  *
  * Called within a body on the same heap, it joins that transaction: nothing commits before the
  * outermost does, and a failure of the inner body aborts it all. A transaction cannot span heaps

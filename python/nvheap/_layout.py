@@ -73,6 +73,8 @@ class Layout(NamedTuple):
     @classmethod
     def parse(cls, text: bytes) -> Layout:
         value = json.loads(text)
+        if set(value) != {"shape", "dtype"}:  # another member could change what the bytes mean
+            raise ValueError(f"the members are {list(value)}")
         return cls.of(value["shape"], _decode(value["dtype"]))
 
     def text(self) -> bytes:

@@ -2,10 +2,13 @@
  * and the checksums to their values. A failure here means that old heaps would no longer open,
  * or old programs no longer run. */
 #include <fcntl.h>
+#include <nvheap.h>
 #include <nvheap_ioctl.h>
+#include <sys/wait.h>
 #include <xxhash.h>
 
 #include "cli/fsck/undo.h"
+#include "heap/lease.h"
 #include "objtable/atomic.h"
 #include "objtable/format.h"
 #include "objtable/journal.h"
@@ -263,6 +266,10 @@ static void numbers_are_pinned(const char *path)
                       STEP_DIRECTORY, STEP_REMOVE_DIRECTORY);
     CHECK_COUNTS_FROM(1, FRAME_SUPERBLOCK, FRAME_FILE, FRAME_DATA, FRAME_ZEROS, FRAME_REMOVE,
                       FRAME_END);
+    CHECK_COUNTS_FROM(0, ROLE_USER, ROLE_JOINED, ROLE_WRITER, ROLE_NO_WRITERS, ROLE_EXCLUSIVE,
+                      ROLE_MOUNT);
+    CHECK(ROLE_LEASES == 16 && offsetof(struct shared, resume.boot) == 0 &&
+          offsetof(struct shared, version) == 4096);
     CHECK(OBJECT_MAPPABLE == 1 && OBJECT_FIXED == 2 && OBJECT_LIVE == 4 && OBJECT_DIRECT == 8 &&
           OBJECT_SEALED == 16 && OBJECT_ATOMIC == 32);
     CHECK(FORMAT_VERSION == 1 && OBJECT_ROOT == 1 && EXTRA_KEPT == 1);
@@ -274,6 +281,7 @@ static void names_are_pinned(const char *path)
 {
     (void)path;
     CHECK_TEXT(CREATING_FILE " " REPAIRING_FILE, "nvheap.creating nvheap.repairing");
+    CHECK_TEXT(FEATURES_FILE, "nvheap.features");
     CHECK_TEXT(ATOMIC_ATTRIBUTE " " PROTECTION_ATTRIBUTE, "user.nvheap.atomic nvheap.protection");
     CHECK_TEXT(UNDO_MAGIC, "NVHUNDO\n");
 }
@@ -382,6 +390,25 @@ static void makes_a_heap_with_a_feature_to_ignore(const char *path)
     make_newer_heap(path, (struct superblock){.compatible = 1});
 }
 
+/* Until its first call a child holds no lock, so a later version can have the heap to itself. */
+static void a_forked_child_notices_a_newer_format(const char *path)
+{
+    nvh_heap *heap;
+    int go[2], status;
+    CHECK(pipe(go) == 0);
+    CHECK_OK(nvh_open(path, NVH_CREATE, &heap));
+    pid_t child = fork();
+    if (child == 0) {
+        void *data;
+        CHECK(close(go[1]) == 0 && read(go[0], &status, 1) == 0);
+        CHECK_ERROR(nvh_create(heap, "late", 8, 0, &data), ENOTSUP);
+        _exit(0);
+    }
+    CHECK_OK(nvh_close(heap));
+    makes_a_heap_with_a_feature_for_writers(path);
+    CHECK(close(go[1]) == 0 && waitpid(child, &status, 0) == child && status == 0);
+}
+
 static const struct test_case cases[] = {
     TEST_CASE(places_are_pinned),
     TEST_CASE(numbers_are_pinned),
@@ -392,6 +419,7 @@ static const struct test_case cases[] = {
     TEST_CASE(makes_a_heap_with_a_feature_for_readers),
     TEST_CASE(makes_a_heap_with_a_feature_for_writers),
     TEST_CASE(makes_a_heap_with_a_feature_to_ignore),
+    TEST_CASE(a_forked_child_notices_a_newer_format),
 };
 
 int main(int argc, char **argv)

@@ -67,7 +67,7 @@ static void primitives_refuse_to_store_to_a_sealed_mapping(const char *path)
     nvh_log *log;
     void *original, *copy;
     size_t size;
-    CHECK_OK(nvh_log_open(heap, "original", 4096, &log));
+    CHECK_OK(nvh_log_open(heap, "original", 4096, NVH_CREATE, &log));
     CHECK_OK(nvh_log_close(log));
     CHECK_OK(nvh_lookup(heap, "original", &original, &size));
     CHECK_OK(nvh_create(heap, "copy", size, NVH_MAPPABLE, &copy));
@@ -76,11 +76,11 @@ static void primitives_refuse_to_store_to_a_sealed_mapping(const char *path)
     CHECK_OK(objtable_seal(heap->table, describe(heap, "copy").id));
 
     CHECK_ERROR(nvh_store_through(heap, look_up(heap, "copy", size), "x", 1), EPERM);
-    CHECK_ERROR(nvh_log_open(heap, "copy", 0, &log), EPERM);
+    CHECK_ERROR(nvh_log_open(heap, "copy", 0, 0, &log), EPERM);
     CHECK_OK(nvh_close(heap));
 
     heap = open_heap(path, NVH_RDONLY);
-    CHECK_OK(nvh_log_open(heap, "copy", 0, &log));
+    CHECK_OK(nvh_log_open(heap, "copy", 0, 0, &log));
     CHECK_OK(nvh_log_close(log));
     CHECK_OK(nvh_close(heap));
 }
@@ -90,7 +90,7 @@ static void an_open_log_outlasts_the_handles_own_removal(const char *path)
     nvh_heap *heap = open_heap(path, NVH_CREATE);
     nvh_log *log;
     struct object_info info;
-    CHECK_OK(nvh_log_open(heap, "log", 4096, &log));
+    CHECK_OK(nvh_log_open(heap, "log", 4096, NVH_CREATE, &log));
     uint64_t id = describe(heap, "log").id;
     CHECK_OK(nvh_remove(heap, "log"));
     CHECK_OK(objtable_stat(heap->table, id, &info));
@@ -270,8 +270,8 @@ static void attributes_that_are_not_the_programs_are_refused(const char *path)
     char *data = create(heap, "object", 2, NVH_MAPPABLE);
     char name[NVH_NAME_MAX + 2] = "user.";
     memset(name + 5, 'x', NVH_NAME_MAX - 4);
-    CHECK_ERROR(nvh_attribute_set(heap, data, name, "", 0, 0), EINVAL);
-    CHECK_ERROR(nvh_attribute_get(heap, data, name, data, 2, NULL), EINVAL);
+    CHECK_ERROR(nvh_attribute_set(heap, data, name, "", 0, 0), ENAMETOOLONG);
+    CHECK_ERROR(nvh_attribute_get(heap, data, name, data, 2, NULL), ENAMETOOLONG);
     CHECK_ERROR(nvh_attribute_set(heap, data, "nvheap.protection", "", 0, 0), EOPNOTSUPP);
     CHECK_ERROR(nvh_attribute_set(heap, data, "user.nvheap.atomic", "1", 1, 0), EPERM);
     CHECK_ERROR(nvh_attribute_set(heap, data, "user.a", "", 0, NVH_CREATE), EINVAL);

@@ -78,7 +78,7 @@ static void added_latency_slows_each_wait(const char *path)
 static nvh_log *open_log(size_t capacity)
 {
     nvh_log *log;
-    CHECK_OK(nvh_log_open(heap, "log", capacity, &log));
+    CHECK_OK(nvh_log_open(heap, "log", capacity, capacity ? NVH_CREATE : 0, &log));
     return log;
 }
 
@@ -116,11 +116,13 @@ static void log_mistakes_are_refused(const char *path)
     nvh_log *other;
     uint64_t end;
     open_words(path, NVH_PACKED);
-    CHECK_ERROR(nvh_log_open(heap, "log", 0, &other), ENOENT);
-    CHECK_ERROR(nvh_log_open(heap, "words", 100, &other), EINVAL);
+    CHECK_ERROR(nvh_log_open(heap, "log", 100, 0, &other), ENOENT);
+    CHECK_ERROR(nvh_log_open(heap, "log", 0, NVH_CREATE, &other), EINVAL);
+    CHECK_ERROR(nvh_log_open(heap, "log", 100, NVH_PACKED, &other), EINVAL);
+    CHECK_ERROR(nvh_log_open(heap, "words", 100, NVH_CREATE, &other), EINVAL);
     CHECK_CONTAINS(nvh_errmsg(), "not a log");
     nvh_log *log = open_log(1000);
-    CHECK_ERROR(nvh_log_open(heap, "log", 0, &other), EBUSY);
+    CHECK_ERROR(nvh_log_open(heap, "log", 0, 0, &other), EBUSY);
     CHECK_ERROR(nvh_log_append(log, words, 1000, NULL), EMSGSIZE);
     CHECK_OK(nvh_log_append(log, words, 100, &end));
     CHECK_OK(nvh_log_append(log, NULL, 0, NULL));
@@ -129,7 +131,7 @@ static void log_mistakes_are_refused(const char *path)
     pid_t child = fork_checked();
     if (!child)
         _exit(nvh_log_append(log, words, 1, NULL) != -EBADF ||
-              nvh_log_open(heap, "log", 0, &other) != -EBUSY);
+              nvh_log_open(heap, "log", 0, 0, &other) != -EBUSY);
     await_child(child, 0);
     CHECK_OK(nvh_log_close(log));
 
@@ -137,7 +139,7 @@ static void log_mistakes_are_refused(const char *path)
     struct ring_header *header;
     CHECK_OK(nvh_lookup(heap, "log", (void **)&header, NULL));
     ((uint64_t *)(header + 1))[3] = 0;
-    CHECK_ERROR(nvh_log_open(heap, "log", 0, &other), EUCLEAN);
+    CHECK_ERROR(nvh_log_open(heap, "log", 0, 0, &other), EUCLEAN);
     CHECK_OK(nvh_close(heap));
 }
 

@@ -25,7 +25,7 @@ static void open_all(const char *path, bool create)
     CHECK_OK(nvh_safe_register(heap, &node_type));
     CHECK_OK(nvh_map_open(heap, "library/map", create ? NVH_CREATE : 0, &map));
     CHECK_OK(nvh_tree_open(heap, "library/tree", create ? NVH_CREATE : 0, &tree));
-    CHECK_OK(nvh_log_open(heap, "library/log", create ? 8000 : 0, &journal));
+    CHECK_OK(nvh_log_open(heap, "library/log", 8000, create ? NVH_CREATE : 0, &journal));
     CHECK_OK(NVH_STATIC(heap, answer, &(uint64_t){create ? 42 : 0}));
 }
 

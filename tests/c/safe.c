@@ -102,6 +102,7 @@ static void an_impossible_type_is_refused(const char *path)
     CHECK_OK(nvh_open(path, NVH_CREATE, &heap));
     refused(register_as(32, (struct nvh_field){24, 1, 0, NULL}, weak), EINVAL, "overlap");
     refused(register_as(32, (struct nvh_field){4, 1, 0, NULL}, weak), EINVAL, "aligned");
+    refused(register_as(32, (struct nvh_field){8, 1, 2, NULL}, weak), EINVAL, "flags");
     refused(register_as(36, item_fields[0], weak), EINVAL, "aligned");
     refused(register_as(24, item_fields[0], weak), EINVAL, "outside");
     refused(register_as(32, (struct nvh_field){SIZE_MAX - 7, 1, 0, NULL}, weak), EINVAL, "outside");

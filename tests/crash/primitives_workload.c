@@ -33,7 +33,7 @@ void workload_run(const char *path, uint64_t seed, unsigned operations)
     begun.appended = begun.dropped = begun.fenced = 0;
     done = begun;
     open_words(path, seed % 2 ? NVH_PACKED : NVH_MAPPABLE);
-    CHECK_OK(nvh_log_open(heap, "log", CAPACITY, &log));
+    CHECK_OK(nvh_log_open(heap, "log", CAPACITY, NVH_CREATE, &log));
     made = true;
     CHECK_OK(NVH_STATIC(heap, answer, &(uint64_t){42}));
 
@@ -84,7 +84,7 @@ const char *workload_judge(nvh_heap *image)
     nvh_log *log;
     if (!made)
         return NULL;
-    CHECK_OK(nvh_log_open(image, "log", 0, &log));
+    CHECK_OK(nvh_log_open(image, "log", 0, 0, &log));
     CHECK_OK(nvh_log_read(log, check_number, &found));
     CHECK_OK(nvh_log_close(log));
     if (found.first ? (found.first != done.dropped + 1 || found.last < done.appended)

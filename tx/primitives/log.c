@@ -79,11 +79,15 @@ static void release(nvh_log *log)
     free(log);
 }
 
-int nvh_log_open(nvh_heap *heap, const char *name, size_t capacity, nvh_log **log)
+int nvh_log_open(nvh_heap *heap, const char *name, size_t capacity, unsigned flags, nvh_log **log)
 {
     if (!heap || !name || !log)
         return null_argument(__func__);
     *log = NULL;
+    if (flags & ~NVH_CREATE)
+        return fail(EINVAL, "unknown flags %#x for a log", flags);
+    if (flags && !capacity)
+        return fail(EINVAL, "a log cannot be made with a capacity of 0");
     if (capacity > NVH_SIZE_MAX - BLOCK_SIZE)
         return fail(EFBIG, "%zu bytes is above the limit for a log, which is 1 TiB", capacity);
     nvh_log *opened = malloc(sizeof *opened);
@@ -95,7 +99,7 @@ int nvh_log_open(nvh_heap *heap, const char *name, size_t capacity, nvh_log **lo
     struct ring_header header;
     void *data;
     ring_header_make(&header, round_up(capacity, sizeof(uint64_t)) / sizeof(uint64_t));
-    size_t size = capacity ? sizeof header + header.words * sizeof(uint64_t) : 0;
+    size_t size = flags & NVH_CREATE ? sizeof header + header.words * sizeof(uint64_t) : 0;
     int err = find_or_make(heap, name, &header, sizeof header, &size, &data);
     if (!err) {
         opened->data = data;

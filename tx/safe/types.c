@@ -146,6 +146,11 @@ struct registration {
     struct known_type *known; /* the heap's, if it had one */
 };
 
+static bool is_weak(const struct nvh_field *field)
+{
+    return field->flags & NVH_FIELD_WEAK;
+}
+
 static int count_pointers(const struct nvh_type *type, uint32_t *count)
 {
     int err = check_name(type->name, "a type");
@@ -159,11 +164,14 @@ static int count_pointers(const struct nvh_type *type, uint32_t *count)
         const struct nvh_field *field = &type->fields[i];
         if (field->target && (err = check_name(field->target, "a pointer's type")))
             return err;
+        if (field->flags & ~NVH_FIELD_WEAK)
+            return fail(EINVAL, "field %zu of type \"%s\" has unknown flags %#x", i, type->name,
+                        field->flags);
         if (field->count > TYPE_POINTERS_MAX - *count)
             return fail(E2BIG,
                         "type \"%s\" has more than %u pointers; make an array of a smaller one",
                         type->name, TYPE_POINTERS_MAX);
-        size_t length = field->count * (field->weak ? sizeof(nvh_weak) : sizeof(nvh_strong));
+        size_t length = field->count * (is_weak(field) ? sizeof(nvh_weak) : sizeof(nvh_strong));
         if (!length || field->offset > type->size || length > type->size - field->offset)
             return fail(EINVAL, "field %zu of type \"%s\" is empty, or lies outside it", i,
                         type->name);
@@ -196,7 +204,7 @@ static int describe(const struct nvh_type *type, struct registration *registrati
     record->size = (uint32_t)type->size;
     for (size_t i = 0; i < type->field_count; i++) {
         const struct nvh_field *field = &type->fields[i];
-        struct type_pointer pointer = {(uint32_t)field->offset, field->weak != 0,
+        struct type_pointer pointer = {(uint32_t)field->offset, is_weak(field),
                                        field->target ? name_hash(field->target) : 0};
         for (size_t j = 0; j < field->count; j++, pointer.offset += pointer_size(&pointer))
             record->pointers[record->count++] = pointer;
