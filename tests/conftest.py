@@ -5,7 +5,7 @@ import contextlib
 import gc
 import itertools
 import os
-import shutil
+import signal
 import tempfile
 import zlib
 from pathlib import Path
@@ -14,10 +14,17 @@ import pytest
 
 pytest.register_assert_rewrite("support")
 
-from support import BUILD, ROOT, SANITIZER, LoopDisk, Mount, detach_below, run  # noqa: E402
+from support import BUILD, ROOT, SANITIZER, LoopDisk, Mount, run, scratch_directory  # noqa: E402
 
-os.environ.pop("NVHEAP_DURABILITY", None)
-os.environ["PATH"] += ":/usr/sbin:/sbin"
+# Nothing that the caller has set up for other work may change what the tests' programs do.
+for variable in list(os.environ):
+    if variable.startswith(("GIT_", "PMEM", "NVHEAP_DURABILITY", "NVHEAP_WEAR", "NVHEAP_WRITE")):
+        del os.environ[variable]
+os.environ.update(PATH=os.environ["PATH"] + ":/usr/sbin:/sbin", LC_ALL="C.UTF-8",
+                  GIT_CONFIG_GLOBAL="/dev/null", GIT_CONFIG_NOSYSTEM="1")
+os.umask(0o022)
+if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:  # as in a shell's background job
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # Parameters that name a test of its own. Any other runs one test again, as a variant.
 SEPARATE = ("program", "case", "workload")
@@ -77,23 +84,17 @@ def sanitizer_reports(monkeypatch):
 
 @pytest.fixture
 def tmp_path(sanitizer_reports):
-    """Unlike pytest's own, other users can enter it. With NVHEAP_KEEP set, it stays."""
-    path = Path(tempfile.mkdtemp(prefix="nvheap-test-")).resolve()
-    path.chmod(0o755)
-    yield path
-    detach_below(path)
-    if "NVHEAP_KEEP" in os.environ:
-        print("kept", path)
-    else:
-        shutil.rmtree(path)
+    """Unlike pytest's own, other users can enter it."""
+    with scratch_directory() as path:
+        path.chmod(0o755)
+        yield path
 
 
 @pytest.fixture
 def in_memory(sanitizer_reports):
     """A directory on tmpfs, where syncs cost nothing."""
-    with tempfile.TemporaryDirectory(prefix="nvheap-test-", dir="/dev/shm") as directory:
-        yield Path(directory)
-        detach_below(directory)
+    with scratch_directory("/dev/shm") as path:
+        yield path
 
 
 @pytest.fixture(scope="session")

@@ -9,7 +9,8 @@ import pytest
 
 import atomic_writer
 from support import SANITIZER, LoopDisk, Mount, assert_clean, nvheap, wait_until
-from test_real_power_cuts import CUTS, copy_device, frozen, write_back_some
+from support.power import CUTS, copy_device, write_back_some
+from support.processes import frozen
 
 KILLS = int(os.environ.get("NVHEAP_ATOMIC_KILLS", 4 if SANITIZER else 12))
 

@@ -9,11 +9,12 @@ import time
 
 import pytest
 
-from support import LoopDisk, Mount, assert_clean, program, run, wait_until
-from test_real_power_cuts import CUTS, copy_device, frozen, write_back_some
+from support import LIFETIME, PATIENCE, LoopDisk, Mount, assert_clean, program, run, wait_until
+from support.crew import CALL_FAILED
+from support.power import CUTS, copy_device, write_back_some
+from support.processes import frozen
 
 KILLS = 6
-CALL_FAILED = 3
 
 
 class Journal:
@@ -50,7 +51,7 @@ class Journal:
 
     def kill(self, statuses=()):
         self.worker.kill()
-        status, self.worker = self.worker.wait(20), None
+        status, self.worker = self.worker.wait(PATIENCE), None
         assert status in (-signal.SIGKILL, *statuses)
 
     def check(self, **options):
@@ -92,10 +93,10 @@ def test_killing_a_client_or_the_daemon_keeps_what_a_counter_promised(tmp_path, 
 def serve(heap, way, point, **options):
     if way == "library":
         return contextlib.nullcontext(heap)
-    return Mount(heap, point, direct=way == "direct", lifetime=150 + 5 * CUTS, **options)
+    return Mount(heap, point, direct=way == "direct", lifetime=LIFETIME + 5 * CUTS, **options)
 
 
-@pytest.mark.timeout(120 + 5 * CUTS)
+@pytest.mark.timeout(LIFETIME + 5 * CUTS)
 @pytest.mark.parametrize("way, name", [("library", "packed"), ("library", "mappable"),
                                        ("direct", "file"), ("cached", "file"),
                                        ("cached", "packed")])

@@ -1,68 +1,14 @@
-"""Power cuts with a real kernel and file system. The heap is on ext4 on a loop image. A copy of the
-image holds just what has been written to the device, so the page cache is lost as in a power cut.
-"""
+"""Power cuts with a real kernel and file system. The heap is on ext4 on a loop image."""
 import contextlib
-import os
 import random
-import signal
 import time
-from pathlib import Path
 
 import pytest
 
-from support import SANITIZER, LoopDisk, Mount, assert_clean, run, wait_until
+from support import LIFETIME, LoopDisk, Mount, assert_clean, wait_until
 from support.crew import Seat, assert_nothing_leaked
-
-CUTS = int(os.environ.get("NVHEAP_POWER_CUTS", 1 if SANITIZER else 3))
-
-
-@contextlib.contextmanager
-def frozen(pids):
-    """Stops processes in the order given: a client cannot stop while it waits for the daemon."""
-    def stopped(pid):
-        return all(task.read_text().rpartition(") ")[2][0] == "T"
-                   for task in Path(f"/proc/{pid}/task").glob("*/stat"))
-
-    def stop(pid):
-        """A daemon that is invalidating waits for its own threads, and has to be tried again."""
-        os.kill(pid, signal.SIGSTOP)
-        for _ in range(200):
-            if stopped(pid):
-                return True
-            time.sleep(0.002)
-        os.kill(pid, signal.SIGCONT)
-        return False
-
-    try:
-        for pid in pids:
-            wait_until(lambda: stop(pid), f"process {pid} to stop")
-        yield
-    finally:
-        for pid in pids:
-            os.kill(pid, signal.SIGCONT)
-
-
-def write_back_some(path, generator):
-    """Does what the kernel may do at any time: writes some of a file's dirty pages early."""
-    with open(path, "rb") as file:
-        pages = os.fstat(file.fileno()).st_size // 4096
-        for _ in range(generator.randrange(8)):
-            os.posix_fadvise(file.fileno(), generator.randrange(pages) * 4096,
-                             4096 << generator.randrange(10), os.POSIX_FADV_DONTNEED)
-
-
-def copy_device(disk, image):
-    """Copies the image, again if the kernel wrote to it meanwhile, so as to catch one instant."""
-    device = os.stat(disk).st_dev
-    counters = Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}/stat")
-
-    def copied_at_rest():
-        before = counters.read_text().split()
-        run("cp", "--sparse=always", disk.image, image)
-        in_flight = before[8]
-        return in_flight == "0" and counters.read_text().split() == before
-
-    wait_until(copied_at_rest, "the device to rest")
+from support.power import CUTS, copy_device, write_back_some
+from support.processes import frozen
 
 
 class Machine:
@@ -76,7 +22,7 @@ class Machine:
         if way != "library":
             self.mount = resources.enter_context(
                 Mount(path, directory / "mnt", direct=way == "direct", env=env,
-                      lifetime=150 + 5 * CUTS))
+                      lifetime=LIFETIME + 5 * CUTS))
             kind, path = "mount", self.mount.path
         self.seats = [Seat(kind, number, path, directory, env) for number in range(2)]
         for seat in self.seats:

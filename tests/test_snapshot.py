@@ -8,7 +8,6 @@ import random
 import signal
 import subprocess
 import time
-from pathlib import Path
 
 import pytest
 
@@ -19,7 +18,8 @@ from support.clients import (CLOSED, GIB, KEEP_SIZE, KIB, MIB, PUNCH_HOLE, fallo
                              mapped_and_closed, opened, service)
 from support.damage import contents, spoil, verify
 from support.fixture import PACKED, Library, describe_files
-from test_real_power_cuts import copy_device
+from support.power import copy_device
+from support.processes import child_of
 
 NOISE = random.Random(1).randbytes(MIB)
 
@@ -51,11 +51,6 @@ def export_held_up(heap, copy, **options):
     if copy:
         assert status == 0
         subprocess.run([NVHEAP, "import", copy], input=export.stream, check=True, timeout=60)
-
-
-def child_of(process):
-    path = Path(f"/proc/{process.pid}/task/{process.pid}/children")
-    return int(wait_until(path.read_text, "the copying process"))
 
 
 @pytest.mark.parametrize("case", c_cases("snapshot_tracker"))

@@ -17,7 +17,7 @@ from snapshot_rig import partial
 from support import NVHEAP, ROOT, fsck, nvheap, run, wait_until
 from support.clients import KIB, MIB
 from support.fixture import Library, describe_blocks, describe_files
-from test_snapshot import child_of
+from support.processes import child_of
 
 SUPERBLOCK, FILE, DATA, ZEROS, REMOVE, END = range(1, 7)
 HEADER = b"NVHSTRM\n" + struct.pack("<II", 1, 0)

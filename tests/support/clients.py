@@ -11,7 +11,7 @@ import subprocess
 
 import pytest
 
-from .tools import program
+from .tools import PATIENCE, program, wait_until
 
 KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
 PAGE = mmap.PAGESIZE
@@ -117,6 +117,11 @@ def service(path):
     return status(path.parent, path.stat().st_ino).service
 
 
+def await_closed(*paths):
+    """The daemon hears of a file's last close only after close has returned."""
+    wait_until(lambda: all(service(path) == CLOSED for path in paths), "the files to be closed")
+
+
 def seal(path, command=IOC_SEAL):
     ioctl(path.parent, command, struct.pack(NAME_LAYOUT, 1, 0, os.fsencode(path.name)))
 
@@ -135,7 +140,7 @@ class Library:
         if kind:
             self.process.kill()
         if self.process.returncode is None:
-            self.process.communicate(timeout=40)
+            self.process.communicate(timeout=PATIENCE)
             assert kind or self.process.returncode == 0
 
     def kill(self):

@@ -6,7 +6,7 @@ import struct
 import subprocess
 from pathlib import Path
 
-from .tools import assert_clean, program, run
+from .tools import PATIENCE, assert_clean, program, run
 
 CALL_FAILED, STOPPED = 3, 4
 FOREVER = 2 ** 63
@@ -60,7 +60,7 @@ class Seat:
 
     def reap(self):
         """Waits for the worker's end, and returns its exit status and output."""
-        output, _ = self.worker.communicate(timeout=30)
+        output, _ = self.worker.communicate(timeout=PATIENCE)
         status, self.worker = self.worker.returncode, None
         return status, output
 

@@ -1,15 +1,20 @@
 """A mounted heap whose daemon is our child, so that a test can kill it and sees how it ends."""
+import contextlib
 import ctypes
 import os
 import re
+import shutil
 import signal
 import subprocess
 import tempfile
 from pathlib import Path
 
-from .tools import NVHEAP, nvheap, wait_until
+from .tools import NVHEAP, PATIENCE, nvheap, wait_until
 
 MNT_FORCE, MNT_DETACH = 1, 2
+
+# A little more than pytest.ini gives a test.
+LIFETIME = 330
 
 
 def mount_points():
@@ -28,6 +33,25 @@ def detach_below(directory):
             libc.umount2(bytes(point), MNT_FORCE | MNT_DETACH)
 
 
+@contextlib.contextmanager
+def scratch_directory(parent=None):
+    """A new directory, cleared of mounts and removed at the end. With NVHEAP_KEEP set, it stays."""
+    def removed():
+        """The daemon of a mount that was forced off may still be closing its heap in there."""
+        shutil.rmtree(path, ignore_errors=True)
+        return not path.exists()
+
+    path = Path(tempfile.mkdtemp(prefix="nvheap-test-", dir=parent)).resolve()
+    try:
+        yield path
+    finally:
+        detach_below(path)
+        if "NVHEAP_KEEP" in os.environ:
+            print("kept", path)
+        else:
+            wait_until(removed, f"{path} to go")
+
+
 class DaemonExited(AssertionError):
     """The daemon ended without having mounted."""
 
@@ -39,7 +63,8 @@ class Mount:
     only the daemon's death is sure to end a test that hangs.
     """
 
-    def __init__(self, heap, path, direct=True, options=(), env=None, lifetime=150, tool=NVHEAP):
+    def __init__(self, heap, path, direct=True, options=(), env=None, lifetime=LIFETIME,
+                 tool=NVHEAP):
         self.heap, self.path = Path(heap), Path(path)
         self.direct, self.options, self.env = direct, list(options), env or {}
         self.lifetime, self.tool = lifetime, tool
@@ -101,14 +126,14 @@ class Mount:
     def stop(self):
         """Unmounts, and asserts that the daemon ended well."""
         nvheap("umount", self.path)
-        status = self.daemon.wait(20)
+        status = self.daemon.wait(PATIENCE)
         self.daemon = None
         assert status == 0, f"the daemon exited with {status}: {self.log()}"
 
     def kill(self):
         """Kills the daemon, which must have been alive, and leaves the mount point stale."""
         self.daemon.kill()
-        status = self.daemon.wait(20)
+        status = self.daemon.wait(PATIENCE)
         self.daemon = None
         assert status == -signal.SIGKILL, f"the daemon had exited with {status}: {self.log()}"
 
@@ -130,7 +155,7 @@ class Mount:
                 self.daemon.kill()
             detach_below(self.path)
             if self.daemon:
-                self.daemon.wait(20)
+                self.daemon.wait(PATIENCE)
                 self.daemon = None
             if not self._log.closed:
                 print(self.log(), end="")

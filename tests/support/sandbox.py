@@ -2,9 +2,9 @@
 /dev of their own and two users. Of the rest it sees one directory, and not the checkout."""
 import select
 import subprocess
-from pathlib import Path
 
-from .tools import run
+from .processes import child_of, processes_named
+from .tools import PATIENCE, run
 
 FIRST_USER, SECOND_USER = 61001, 61002
 
@@ -58,16 +58,16 @@ class Sandbox:
         self.init = None
 
     def __enter__(self):
-        pid, output = self.holder.pid, self.holder.stdout
-        if not (select.select([output], [], [], 60)[0] and output.readline()):
+        output = self.holder.stdout
+        if not (select.select([output], [], [], PATIENCE)[0] and output.readline()):
             self.__exit__()
             raise AssertionError("the sandbox did not start")
-        self.init = int(Path(f"/proc/{pid}/task/{pid}/children").read_text())
+        self.init = child_of(self.holder)
         return self
 
     def __exit__(self, *_):
         try:
-            self.holder.communicate(timeout=30)
+            self.holder.communicate(timeout=PATIENCE)
         finally:
             self.holder.kill()
 
@@ -96,12 +96,4 @@ class Sandbox:
 
     def processes(self, name):
         """The ids, inside, of the live processes of that name."""
-        found = []
-        for path in Path(f"/proc/{self.init}/root/proc").glob("[0-9]*/stat"):
-            try:
-                fields = path.read_text().split()
-            except OSError:
-                continue
-            if fields[1] == f"({name})" and fields[2] != "Z":
-                found.append(int(fields[0]))
-        return found
+        return processes_named(name, f"/proc/{self.init}/root/proc")

@@ -1,6 +1,8 @@
 """Finds the programs of the build that NVHEAP_BUILD names, and runs them with a time-out."""
+import contextlib
 import json
 import os
+import pty
 import re
 import subprocess
 import time
@@ -12,13 +14,18 @@ ROOT = Path(__file__).resolve().parents[2]
 BUILD = Path(os.environ.get("NVHEAP_BUILD", ROOT / "build" / "plain")).resolve()
 NVHEAP = BUILD / "bin" / "nvheap"
 FSCK = BUILD / "bin" / "nvheap-fsck"
+MODES = ["disk", "pmem", "process"]
 
 # "", "address,undefined" or "thread"
 SANITIZER = re.search(r"^NVHEAP_SANITIZE:\w+=(.*)$", (BUILD / "CMakeCache.txt").read_text(),
                       re.MULTILINE).group(1)
 
+# The seconds that any one wait may take. It is there to end a hang, and never to measure a speed,
+# so it is far more than a slow and busy machine needs.
+PATIENCE = 150
 
-def run(*command, status=0, env=None, timeout=100, **options):
+
+def run(*command, status=0, env=None, timeout=PATIENCE, **options):
     """Runs a command and asserts its exit status, unless `status` is None.
 
     `env` adds to the environment. The output is text, decoded as file names are.
@@ -76,7 +83,7 @@ def run_case(name, case, path, **options):
     return run(program(name), case, path, **options)
 
 
-def wait_until(condition, what="the condition", timeout=20):
+def wait_until(condition, what="the condition", timeout=PATIENCE):
     """Polls until `condition()` is true, and returns its value."""
     deadline = time.monotonic() + timeout
     pause = 0.001
@@ -85,6 +92,24 @@ def wait_until(condition, what="the condition", timeout=20):
         time.sleep(pause)
         pause = min(pause * 1.5, 0.05)
     return value
+
+
+@contextlib.contextmanager
+def terminal():
+    """Yields a terminal's descriptor, and a function that gives all that has been written to it."""
+    def shown():
+        os.write(theirs, b"<end>")  # what is written reaches the other side a moment later
+        text = b""
+        while not text.endswith(b"<end>"):
+            text += os.read(ours, 4096)
+        return text.removesuffix(b"<end>")
+
+    ours, theirs = pty.openpty()
+    try:
+        yield theirs, shown
+    finally:
+        os.close(ours)
+        os.close(theirs)
 
 
 def disk_usage(path):
