@@ -252,6 +252,11 @@ bool heap_file_doomed(struct heap *heap, uint64_t file)
     return backing_deferred(heap, file, ENTRY_FILE_REMOVE);
 }
 
+bool heap_file_needs_patch(struct heap *heap, uint64_t file)
+{
+    return backing_deferred(heap, file, ENTRY_FILE_STORE);
+}
+
 void heap_file_patch(struct heap *heap, uint64_t file, uint64_t offset, void *bytes, size_t length)
 {
     for (const struct log_entry *entry = NULL;

@@ -51,6 +51,9 @@ int heap_file_has_others(int fd);
  * bytes read from it. It does nothing for any other opener. */
 void heap_file_patch(struct heap *heap, uint64_t file, uint64_t offset, void *bytes, size_t length);
 
+/* Whether there are any such writes, so that the file is not to be read or mapped as it is. */
+bool heap_file_needs_patch(struct heap *heap, uint64_t file);
+
 /* For the same openers: whether the log removes the file, so that it is no stray. (A missing file
  * that the log creates opens as an empty one.) */
 bool heap_file_doomed(struct heap *heap, uint64_t file);
