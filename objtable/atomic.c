@@ -109,18 +109,6 @@ int atomic_overlay(struct objtable *table, const struct object_entry *entry, voi
     return err;
 }
 
-int atomic_patch_mapping(struct objtable *table, const struct object_entry *entry, void *pages)
-{
-    size_t span = window_span(entry->size);
-    if (mprotect(pages, span, PROT_READ | PROT_WRITE))
-        return fail_errno("cannot map object %" PRIu64, entry->id);
-    heap_file_patch(table->heap, entry->file, 0, pages, entry->size);
-    int err = atomic_overlay(table, entry, pages, entry->size, 0);
-    if (!err && mprotect(pages, span, PROT_READ))
-        err = fail_errno("cannot map object %" PRIu64, entry->id);
-    return err;
-}
-
 int atomic_check_attachable(struct objtable *table, const struct object *object)
 {
     const struct object_entry *entry = &object->entry;

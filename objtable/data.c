@@ -209,7 +209,8 @@ bool objtable_lend_file(struct objtable *table, uint64_t id, size_t length, uint
     return lent;
 }
 
-static off_t seek(const struct reading *reading, uint64_t offset, int whence)
+static off_t seek(struct objtable *table, const struct reading *reading, uint64_t offset,
+                  int whence)
 {
     const struct object_entry *entry = &reading->object.entry;
     uint64_t limit = entry->flags & OBJECT_LIVE ? INT64_MAX : entry->size;
@@ -217,7 +218,7 @@ static off_t seek(const struct reading *reading, uint64_t offset, int whence)
         return fail(EINVAL, "only data and holes can be sought");
 
     off_t found = (off_t)(whence == SEEK_DATA ? offset : limit);
-    if (offset < limit && reading->fd >= 0 && !entry->journal)
+    if (offset < limit && reading->fd >= 0 && backing_is_current(table, entry))
         found = lseek(reading->fd, (off_t)offset, whence);
     if (offset >= limit || (whence == SEEK_DATA && found >= (off_t)limit))
         return fail(ENXIO, "object %" PRIu64 " has no more data", entry->id);
@@ -230,7 +231,7 @@ off_t objtable_seek(struct objtable *table, uint64_t id, uint64_t offset, int wh
 {
     struct reading reading;
     int err = begin_reading(table, id, &reading);
-    return err ? err : end_reading(table, &reading, seek(&reading, offset, whence));
+    return err ? err : end_reading(table, &reading, seek(table, &reading, offset, whence));
 }
 
 int objtable_sync(struct objtable *table, uint64_t id)
@@ -364,6 +365,8 @@ static int mark_direct(struct edit *edit, uint64_t id, bool writable, struct obj
     *pin = pin_find(table, id);
     if (!object->entry.file || !*pin || (*pin)->count == (*pin)->attached)
         return fail(EINVAL, "object %" PRIu64 " is not both mappable and pinned", id);
+    if (!backing_is_current(table, &object->entry))
+        return fail(EBUSY, "the file of object %" PRIu64 " lacks its last changes", id);
 
     int fd = pin_file(table, *pin, object);
     if (edit_check(edit, fd) && writable)

@@ -292,6 +292,12 @@ void packed_resize(struct edit *edit, struct object *object, uint64_t size);
 int backing_stat(struct objtable *table, uint64_t file, struct stat *status);
 int backing_set_mtime(struct objtable *table, uint64_t file, struct timespec mtime);
 
+/* Whether the backing file has all the data, and neither a journal nor a reader's log has more. */
+static inline bool backing_is_current(struct objtable *table, const struct object_entry *entry)
+{
+    return !entry->journal && !heap_file_needs_patch(table->heap, entry->file);
+}
+
 /* Tells any snapshot that is being taken to look at a live object's file again. */
 static inline void live_track(struct objtable *table, const struct object_entry *entry)
 {
@@ -374,9 +380,8 @@ int atomic_trim_file(struct objtable *table, uint64_t file, int fd, uint64_t siz
 int atomic_tidy_file(struct objtable *table, const struct object_entry *entry, int fd,
                      bool interrupted);
 
-/* Lay an unfinished commit over bytes read from the file, or over a private mapping of it. */
+/* Lays an unfinished commit over bytes read from the file. */
 int atomic_overlay(struct objtable *table, const struct object_entry *entry, void *bytes,
                    size_t length, uint64_t offset);
-int atomic_patch_mapping(struct objtable *table, const struct object_entry *entry, void *pages);
 
 #endif

@@ -29,6 +29,19 @@ struct pin *pin_find_pointer(struct objtable *table, const void *pointer)
     return found ? *found : NULL;
 }
 
+/* Lays what only the log or a journal has over a private mapping. */
+static int patch(struct objtable *table, const struct pin *pin, const struct object_entry *entry)
+{
+    size_t span = window_span(pin->size);
+    if (mprotect(pin->pointer, span, PROT_READ | PROT_WRITE))
+        return fail_errno("cannot map object %" PRIu64, pin->id);
+    heap_file_patch(table->heap, entry->file, 0, pin->pointer, pin->size);
+    int err = atomic_overlay(table, entry, pin->pointer, pin->size, 0);
+    if (!err && mprotect(pin->pointer, span, PROT_READ))
+        err = fail_errno("cannot map object %" PRIu64, pin->id);
+    return err;
+}
+
 /* A read-only opener cannot give an object an address in the window. */
 static int map_apart(struct objtable *table, struct pin *pin, const struct object *object)
 {
@@ -36,8 +49,8 @@ static int map_apart(struct objtable *table, struct pin *pin, const struct objec
     if (fd < 0)
         return fd;
 
-    bool atomic = (object->entry.flags & (OBJECT_ATOMIC | OBJECT_LIVE)) == OBJECT_ATOMIC;
-    int flags = atomic ? MAP_PRIVATE | MAP_NORESERVE : MAP_SHARED;
+    bool patched = !backing_is_current(table, &object->entry);
+    int flags = patched ? MAP_PRIVATE | MAP_NORESERVE : MAP_SHARED;
     struct stat status;
     int err = 0;
     if (fstat(fd, &status))
@@ -50,7 +63,7 @@ static int map_apart(struct objtable *table, struct pin *pin, const struct objec
     else
         pin->mapped = MAPPED_APART;
     close(fd);
-    return err || !atomic ? err : atomic_patch_mapping(table, &object->entry, pin->pointer);
+    return err || !patched ? err : patch(table, pin, &object->entry);
 }
 
 static int map_in_window(struct objtable *table, struct pin *pin, const struct object *object)

@@ -203,7 +203,8 @@ int objtable_move_out(struct objtable *table, uint64_t id, struct object_info *i
 
 /* Readies a pinned, mappable object for a direct open, and returns a descriptor of its backing
  * file, good until the last unpin. If `writable`, the object's path is durable on return, and its
- * names are changed durably for as long as it is OBJECT_DIRECT, as are those of all directories. */
+ * names are changed durably for as long as it is OBJECT_DIRECT, as are those of all directories.
+ * EBUSY if the file lacks changes that recovery has yet to put in it. */
 int objtable_expose(struct objtable *table, uint64_t id, bool writable);
 
 /* ---- Seals */

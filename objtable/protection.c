@@ -129,6 +129,7 @@ static void spoil_stage(struct objtable *table, uint64_t id, int refusal)
         return;
     if (!stage->failure)
         stage->failure = refusal;
+    stage->changed = true;
     stage_leave(stage, 0);
 }
 

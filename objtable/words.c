@@ -16,6 +16,7 @@ static int log_words(struct edit *edit, uint64_t id, const struct word_store *st
     if (err)
         return err;
     if (!entry->file || entry->flags & ~PLAIN_FLAGS ||
+        object_check_not_sealing(edit->table, &object) ||
         protection_check(edit->table, &object, 0, OBJECT_MAX_SIZE))
         return fail(EOPNOTSUPP, "object %" PRIu64 " takes no logged stores", id);
 

@@ -10,6 +10,7 @@
 #include "lib/handle.h"
 #include "objtable/atomic.h"
 #include "objtable/journal.h"
+#include "objtable/protection.h"
 #include "tests/c/heap_support.h"
 
 #define SIZE (64 * BLOCK_SIZE)
@@ -92,6 +93,21 @@ static void library_gets_a_pointer_only_on_a_read_only_heap(const char *path)
     CHECK_OK(objtable_atomic_disable(heap->table, id));
     CHECK_OK(nvh_lookup(heap, "object", &data, NULL));
     CHECK_EQ(objtable_atomic_enable(heap->table, id, "1", 1, 0, false), -EBUSY);
+    CHECK_OK(nvh_close(heap));
+}
+
+/* The mount asks so, to learn whether the kernel's cache has bytes that the object lacks. */
+static void stage_that_refused_its_only_write_counts_as_changed(const char *path)
+{
+    make(path);
+    CHECK_OK(objtable_stage_open(heap->table, id));
+    CHECK_OK(objtable_protect(heap->table, id, &(struct protected_range){.length = SIZE}, 1, true));
+    CHECK_OK(fill(0, BLOCK_SIZE));
+    CHECK(!objtable_stage_changed(heap->table, id));
+    CHECK_ERROR(fill(1, BLOCK_SIZE), EPERM);
+    CHECK(objtable_stage_changed(heap->table, id));
+    CHECK_ERROR(objtable_stage_commit(heap->table, id), EPERM);
+    CHECK_OK(objtable_stage_close(heap->table, id));
     CHECK_OK(nvh_close(heap));
 }
 
@@ -270,6 +286,7 @@ static void page_set_agrees_with_an_array(const char *path)
 static const struct test_case cases[] = {
     TEST_CASE(small_commit_is_one_record_and_at_most_one_sync),
     TEST_CASE(library_gets_a_pointer_only_on_a_read_only_heap),
+    TEST_CASE(stage_that_refused_its_only_write_counts_as_changed),
     TEST_CASE(whoever_comes_next_finishes_a_dead_writers_commit),
     TEST_CASE(commit_that_lacks_space_changes_nothing_and_can_be_retried),
     TEST_CASE(any_damage_to_a_journals_index_is_reported),

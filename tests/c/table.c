@@ -4,7 +4,8 @@
 #include <sys/mman.h>
 #include <sys/xattr.h>
 
-#include "objtable/index.h"
+#include "heap/media.h"
+#include "objtable/internal.h"
 #include "tests/c/library_support.h"
 
 static struct index_key key_for(uint64_t number)
@@ -354,6 +355,75 @@ static void a_seal_records_the_data_and_forbids_changes(const char *path)
     CHECK_OK(nvh_close(heap));
 }
 
+static void no_word_is_stored_while_a_seal_is_taken(const char *path)
+{
+    const struct word_store store = {0, 1};
+    nvh_heap *heap = open_heap(path, NVH_CREATE);
+    uint64_t id = write_file(heap, "file", MIB, 1);
+    CHECK_OK(heap_lock(heap->heap));
+    CHECK_OK(heap_pin(heap->heap, id | PIN_SEALING));
+    heap_unlock(heap->heap);
+    CHECK_ERROR(objtable_store_words(heap->table, id, &store, 1), EOPNOTSUPP);
+    CHECK_ERROR(objtable_write(heap->table, id, "x", 1, 0), EBUSY);
+    check_file(heap, id, MIB, 1);
+    CHECK_OK(nvh_close(heap));
+}
+
+static int die_at_backing_write(const struct media_event *event)
+{
+    if (event->file < OBJECT_ID_LIMIT &&
+        (event->operation == MEDIA_WRITE || event->operation == MEDIA_STORE))
+        raise(SIGKILL);
+    return 0;
+}
+
+/* Leaves a sparse file whose word at MIB is 7 in the log alone, and opens the heap to read. */
+static nvh_heap *strand_word(const char *path)
+{
+    pid_t child = start_child();
+    if (!child) {
+        nvh_heap *heap = open_heap(path, NVH_CREATE);
+        uint64_t id = write_file(heap, "file", 0, 0);
+        CHECK_OK(objtable_resize(heap->table, id, 2 * MIB, true, NULL));
+        CHECK_OK(heap_flush(heap->heap));
+        media_observer = die_at_backing_write;
+        _exit(objtable_store_words(heap->table, id, &(struct word_store){MIB, 7}, 1));
+    }
+    CHECK_EQ(child_status(child), SIGKILL);
+
+    nvh_heap *heap = open_heap(path, NVH_RDONLY);
+    uint64_t word;
+    CHECK_EQ(objtable_read(heap->table, describe(heap, "file").id, &word, sizeof word, MIB), 8);
+    CHECK_EQ(word, 7);
+    return heap;
+}
+
+static void a_readers_pointer_shows_a_word_that_only_the_log_has(const char *path)
+{
+    nvh_heap *heap = strand_word(path);
+    const uint64_t *words = look_up(heap, "file", 2 * MIB);
+    CHECK_EQ(words[MIB / sizeof *words], 7);
+    CHECK_OK(nvh_close(heap));
+}
+
+static void a_word_that_only_the_log_has_is_in_no_hole(const char *path)
+{
+    nvh_heap *heap = strand_word(path);
+    uint64_t id = describe(heap, "file").id;
+    CHECK_EQ(objtable_seek(heap->table, id, MIB, SEEK_DATA), MIB);
+    CHECK(objtable_seek(heap->table, id, MIB, SEEK_HOLE) > (off_t)MIB);
+    CHECK_OK(nvh_close(heap));
+}
+
+static void a_file_that_lacks_a_logged_word_is_not_opened_direct(const char *path)
+{
+    nvh_heap *heap = strand_word(path);
+    uint64_t id = describe(heap, "file").id;
+    CHECK_OK(objtable_pin(heap->table, id, NULL));
+    CHECK_ERROR(objtable_expose(heap->table, id, false), EBUSY);
+    CHECK_OK(nvh_close(heap));
+}
+
 static void sizes_beyond_the_limit_are_refused(const char *path)
 {
     nvh_heap *heap = open_heap(path, NVH_CREATE);
@@ -473,6 +543,10 @@ static const struct test_case cases[] = {
     TEST_CASE(a_tail_that_the_entry_lacks_never_shows),
     TEST_CASE(a_file_whose_maker_died_is_discarded),
     TEST_CASE(a_seal_records_the_data_and_forbids_changes),
+    TEST_CASE(no_word_is_stored_while_a_seal_is_taken),
+    TEST_CASE(a_readers_pointer_shows_a_word_that_only_the_log_has),
+    TEST_CASE(a_word_that_only_the_log_has_is_in_no_hole),
+    TEST_CASE(a_file_that_lacks_a_logged_word_is_not_opened_direct),
     TEST_CASE(sizes_beyond_the_limit_are_refused),
     TEST_CASE(a_heap_with_no_root_yet_reads_as_empty),
     TEST_CASE(a_lookup_amid_resizes_gets_a_size_that_lasts),
