@@ -1,7 +1,7 @@
 /* The allocator, below the library: classes, reuse, wear, growth and the return of space. */
 #include <pthread.h>
-#include <time.h>
 
+#include "tests/c/clock.h"
 #include "tests/c/heap_support.h"
 
 static void every_size_gets_a_block_of_its_own(const char *path)
@@ -33,37 +33,29 @@ static void every_size_gets_a_block_of_its_own(const char *path)
     CHECK_OK(heap_close(heap));
 }
 
-static double seconds_now(void)
-{
-    struct timespec now;
-    CHECK_OK(clock_gettime(CLOCK_MONOTONIC, &now));
-    return (double)now.tv_sec + (double)now.tv_nsec / 1e9;
-}
-
-/* Time only bounds what is allowed here, so a slow machine cannot fail it. */
 static void freed_space_rests_and_is_then_reused(const char *path)
 {
     static const uint64_t sizes[] = {64, 3000, 100 * KIB, 3 * MIB};
     enum { LIMIT = 3000 };
     static uint64_t offsets[LIMIT];
-    static double freed[LIMIT];
+    static uint64_t freed[LIMIT];
+    stop_clock();
     struct heap *heap = open_heap(path);
     for (size_t s = 0; s < COUNT_OF(sizes); s++) {
         int reuses = 0;
         for (int i = 0; !reuses; i++) {
             CHECK(i < LIMIT);
             CHECK_OK(heap_reserve(heap, KIND_ANONYMOUS, sizes[s], &offsets[i]));
-            double now = seconds_now();
             for (int j = 0; j < i; j++) {
                 if (offsets[i] < offsets[j] + sizes[s] && offsets[j] < offsets[i] + sizes[s]) {
-                    CHECK(now - freed[j] >= 0.1);
+                    CHECK(stopped_at - freed[j] >= 100);
                     reuses++;
                 }
             }
             CHECK_OK(activate_block(heap, offsets[i], 0));
-            freed[i] = seconds_now();
+            freed[i] = stopped_at;
             CHECK_OK(free_block(heap, offsets[i], 0));
-            usleep(sizes[s] > MIB ? 20000 : 500);
+            pass_time(sizes[s] > MIB ? 20 : 1);
         }
     }
     CHECK_OK(heap_close(heap));
@@ -94,13 +86,14 @@ static void empty_runs_serve_other_sizes(const char *path)
     enum { COUNT = 400 };
     static uint64_t offsets[COUNT];
     CHECK_OK(setenv("NVHEAP_WEAR_DELAY_MS", "0", 1));
+    stop_clock();
     struct heap *heap = open_heap(path);
     for (uint64_t size = 7000; size < 7600; size += 64) {
         for (int i = 0; i < COUNT; i++)
             offsets[i] = allocate(heap, size, 1, 0);
         for (int i = 0; i < COUNT; i++)
             CHECK_OK(free_block(heap, offsets[i], 0));
-        usleep(25000);
+        pass_time(25);
     }
     CHECK_EQ(usage_of(heap).chunks, 1);
     CHECK_OK(heap_close(heap));
@@ -127,7 +120,7 @@ static void short_visits_do_not_grow_the_heap(const char *path)
 static void reservations_of_the_dead_come_back(const char *path)
 {
     struct heap *heap = open_heap(path);
-    pid_t child = fork_checked();
+    pid_t child = start_child();
     if (!child) {
         uint64_t offset;
         for (int i = 0; i < 30; i++)
@@ -146,7 +139,7 @@ static void reservations_of_the_dead_come_back(const char *path)
 
 static void recovery_gives_reserved_space_back(const char *path)
 {
-    pid_t child = fork_checked();
+    pid_t child = start_child();
     if (!child) {
         uint64_t offset;
         CHECK_OK(heap_reserve(open_heap(path), KIND_ANONYMOUS, 100 * MIB, &offset));
@@ -259,7 +252,7 @@ static void processes_never_share_a_block(const char *path)
     uint64_t table = allocate(heap, WORKERS * SLOTS * 8, 0, 0);
     pid_t children[WORKERS];
     for (uint64_t i = 0; i < WORKERS; i++) {
-        children[i] = fork_checked();
+        children[i] = start_child();
         if (!children[i]) {
             churn(&(struct worker){heap, table, i});
             _exit(heap_close(heap) != 0);

@@ -1,5 +1,7 @@
-/* What keeps a heap quick and small under churn, where no sync sets the pace. */
+/* What keeps a heap quick and small under churn, where no sync sets the pace. The cases do,
+ * with a stopped clock. */
 #include "heap/state.h"
+#include "tests/c/clock.h"
 #include "tests/c/tx_support.h"
 
 static void *make_block(size_t size)
@@ -33,6 +35,7 @@ static void churn_until_chunks_are_kept(void)
 {
     for (int round = 0; chunks_on_disk() < 6; round++) {
         CHECK(round < 100);
+        pass_time(10);
         fill_and_empty_chunks();
     }
 }
@@ -50,7 +53,7 @@ static void chunks_are_kept_only_while_they_are_missed(const char *path)
     churn_until_chunks_are_kept();
     for (int turn = 0; chunks_on_disk() > 3; turn++) {
         CHECK(turn < 100);
-        usleep(100000);
+        pass_time(100);
         CHECK_OK(nvh_transact(heap, increment, words));
     }
     CHECK_OK(nvh_close(heap));
@@ -71,7 +74,7 @@ static void a_spare_that_was_passed_over_still_goes_back(const char *path)
 
 static void the_spares_of_the_dead_go_back(const char *path)
 {
-    pid_t child = fork_checked();
+    pid_t child = start_child();
     if (!child) {
         open_words(path, NVH_PACKED);
         churn_until_chunks_are_kept();
@@ -84,7 +87,7 @@ static void the_spares_of_the_dead_go_back(const char *path)
     CHECK_OK(nvh_close(heap));
 }
 
-/* Over more chunks than an arena holds. */
+/* Over more chunks than an arena holds. A chunk is scanned once a period, so the pace matters. */
 static void half_filled_runs_are_found_again(const char *path)
 {
     enum { OPERATIONS = 450000 };
@@ -96,6 +99,7 @@ static void half_filled_runs_are_found_again(const char *path)
     CHECK_OK(setenv("NVHEAP_WEAR_DELAY_MS", "0", 1));
     open_words(path, NVH_PACKED);
     for (int i = 0; i < OPERATIONS; i++) {
+        pass_time(i % 250 == 0);
         if (!live || next_random(&dice) % 3) {
             bytes += sizes[live] = 10 + next_random(&dice) % 4087;
             CHECK_OK(nvh_reserve(heap, sizes[live], &blocks[live]));
@@ -121,7 +125,7 @@ static uint64_t commits_for_a_block(void)
 
 static void an_unlinked_block_needs_no_record_and_outlives_a_kill(const char *path)
 {
-    pid_t child = fork_checked();
+    pid_t child = start_child();
     if (!child) {
         nvh_heap *other;
         open_words(path, NVH_PACKED);
@@ -152,5 +156,6 @@ static const struct test_case cases[] = {
 
 int main(int argc, char **argv)
 {
+    stop_clock();
     return RUN_CASES(cases, argc, argv);
 }

@@ -177,29 +177,27 @@ static void killed_writers_lose_nothing_and_stop_nobody(const char *path)
     destroy_without_a_leak(store);
 }
 
-/* The victim is killed as soon as the container looks empty, which is long before it is freed. */
+/* The victim lives longer each time, until the container looks empty. That is long before it is
+ * freed. */
 static void opening_finishes_a_clear_that_was_killed(const char *path)
 {
     struct store store = open_store(path, NVH_CREATE);
-    for (bool interrupted = false; !interrupted;) {
-        put_numbers(store, 0, 30000);
+    put_numbers(store, 0, 30000);
+    for (int steps = 1; store_count(store); steps *= 2) {
         pid_t child = start_child();
         if (!child) {
-            CHECK_OK(ON(store, clear));
-            pause();
+            die_after(steps);
+            _exit(ON(store, clear) ? 1 : 2);
         }
-        uint64_t value;
-        while (get_number(store, 29999, &value) == 0)
-            CHECK_EQ(waitpid(child, NULL, WNOHANG), 0);
-        kill_child(child);
-
-        CHECK_EQ(store_count(store), 0);
-        interrupted = anonymous_blocks(store.heap) > 0;
-        CHECK_OK(put_number(store, 1, 2));
-        CHECK_OK(store_open(store.heap, store.tree, "store", 0, &store));
-        CHECK_OK(get_number(store, 1, &value));
-        CHECK_EQ(anonymous_blocks(store.heap), 2);
+        await_child(child, SIGKILL);
     }
+    CHECK(anonymous_blocks(store.heap) > 2);
+
+    uint64_t value;
+    CHECK_OK(put_number(store, 1, 2));
+    CHECK_OK(store_open(store.heap, store.tree, "store", 0, &store));
+    CHECK_OK(get_number(store, 1, &value));
+    CHECK_EQ(anonymous_blocks(store.heap), 2);
     destroy_without_a_leak(store);
 }
 

@@ -3,14 +3,12 @@
 #define TESTS_C_HEAP_SUPPORT_H
 
 #include <fcntl.h>
-#include <signal.h>
 #include <sys/stat.h>
-#include <sys/wait.h>
 
 #include "heap/backing.h"
 #include "heap/change.h"
 #include "heap/media.h"
-#include "tests/c/check.h"
+#include "tests/c/children.h"
 
 #define KIB UINT64_C(1024)
 #define MIB (KIB * KIB)
@@ -96,21 +94,6 @@ static inline uint64_t chunk_file_disk_bytes(struct heap *heap)
     struct stat status;
     CHECK_OK(fstatat(heap_directory(heap), CHUNKS_FILE, &status, 0));
     return (uint64_t)status.st_blocks * 512;
-}
-
-static inline pid_t fork_checked(void)
-{
-    pid_t child = fork();
-    CHECK(child >= 0);
-    return child;
-}
-
-/* Waits for a child that must exit with 0, or if `signal` is not 0 be ended by it. */
-static inline void await_child(pid_t child, int signal)
-{
-    int status;
-    CHECK_EQ(waitpid(child, &status, 0), child);
-    CHECK_EQ(status, signal);
 }
 
 /* splitmix64 */

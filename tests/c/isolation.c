@@ -1,7 +1,6 @@
 /* Transactions among others: threads, processes, and processes that die. */
 #include <pthread.h>
 #include <sys/mman.h>
-#include <sys/prctl.h>
 
 #include "tests/c/tx_support.h"
 
@@ -130,10 +129,9 @@ static int read_tally(nvh_tx *tx, void *argument)
 
 static pid_t start_worker(uint64_t worker, uint64_t seed)
 {
-    pid_t child = fork_checked();
+    pid_t child = start_child();
     if (child)
         return child;
-    CHECK_OK(prctl(PR_SET_PDEATHSIG, SIGKILL));
     for (struct order order = {worker, seed};; acknowledged[worker]++)
         do_business(&order);
 }
@@ -141,8 +139,7 @@ static pid_t start_worker(uint64_t worker, uint64_t seed)
 /* The commit that it was in may have happened. None that it was told of may be missing. */
 static void kill_worker(pid_t child, uint64_t worker)
 {
-    CHECK_OK(kill(child, SIGKILL));
-    await_child(child, SIGKILL);
+    kill_child(child);
     struct order tally = {.worker = worker};
     CHECK_OK(nvh_transact(heap, read_tally, &tally));
     CHECK(tally.dice - acknowledged[worker] <= 1);
@@ -215,7 +212,7 @@ static int increment_pair(nvh_tx *tx, void *first)
 /* Starts a process that gets `signal` in the middle of a commit, with its stripes locked. */
 static pid_t commit_until(int signal)
 {
-    pid_t child = fork_checked();
+    pid_t child = start_child();
     if (!child) {
         CHECK_OK(nvh_transact(heap, increment_pair, words));
         stop_signal = signal;
@@ -242,8 +239,7 @@ static void a_stalled_writer_holds_up_only_its_own_data(const char *path)
     pid_t child = commit_until(SIGSTOP);
     CHECK_EQ(waitpid(child, NULL, WUNTRACED), child);
     CHECK_OK(nvh_transact_relaxed(heap, increment_pair, words + 8, NULL));
-    CHECK_OK(kill(child, SIGKILL));
-    await_child(child, SIGKILL);
+    kill_child(child);
     CHECK_OK(nvh_sync(heap));
     CHECK(words[0] == 2 && words[8] == 1);
     CHECK_OK(nvh_close(heap));
@@ -301,7 +297,7 @@ static void processes_see_one_state_of_the_names(const char *path)
     CHECK_OK(nvh_create(heap, "left", 8, 0, (void **)&token));
     CHECK_OK(nvh_release(heap, token));
     for (int i = 0; i < WORKERS; i++) {
-        children[i] = fork_checked();
+        children[i] = start_child();
         for (int round = 0; !children[i] && round < 100; round++)
             CHECK_OK(nvh_transact(heap, pass_token, NULL));
         if (!children[i])

@@ -5,15 +5,12 @@
 #include <dirent.h>
 #include <fcntl.h>
 #include <nvheap.h>
-#include <signal.h>
-#include <sys/prctl.h>
 #include <sys/stat.h>
-#include <sys/wait.h>
 
 #include "heap/backing.h"
 #include "lib/handle.h"
 #include "objtable/format.h"
-#include "tests/c/check.h"
+#include "tests/c/children.h"
 
 #define KIB ((size_t)1 << 10)
 #define MIB ((size_t)1 << 20)
@@ -78,30 +75,6 @@ static inline bool filled(const void *data, size_t size, uint64_t seed)
 static inline bool all_zero(const void *data, size_t size)
 {
     return !size || (!*(const char *)data && memcmp(data, (const char *)data + 1, size - 1) == 0);
-}
-
-/* A child that cannot outlive the test. */
-static inline pid_t start_child(void)
-{
-    pid_t child = fork();
-    CHECK(child >= 0);
-    if (!child)
-        CHECK_OK(prctl(PR_SET_PDEATHSIG, SIGKILL));
-    return child;
-}
-
-static inline int child_status(pid_t child)
-{
-    int status;
-    CHECK_EQ(waitpid(child, &status, 0), child);
-    return status;
-}
-
-static inline void kill_child(pid_t child)
-{
-    CHECK_OK(kill(child, SIGKILL));
-    int status = child_status(child);
-    CHECK(WIFSIGNALED(status) && WTERMSIG(status) == SIGKILL);
 }
 
 /* One process waits at a gate until another opens it. */

@@ -135,7 +135,7 @@ static void an_aborted_change_leaves_no_trace(const char *path)
 
 static void a_reader_replays_privately_and_then_follows_a_writer(const char *path)
 {
-    pid_t child = fork_checked();
+    pid_t child = start_child();
     if (!child) {
         write_root(open_heap(path), 3, COMMIT_DEFERRED);
         raise(SIGKILL);
@@ -161,7 +161,7 @@ static void raw_stores_outlive_a_kill(const char *path)
     struct heap *heap = open_heap(path);
     uint64_t link = allocate(heap, 8, 0, 0);
     CHECK_OK(heap_close(heap));
-    pid_t child = fork_checked();
+    pid_t child = start_child();
     if (!child) {
         heap = open_heap(path);
         memset(heap_base(heap) + allocate(heap, 64, 1, link), 2, 64);
@@ -178,7 +178,7 @@ static void raw_stores_outlive_a_kill_with_their_block_pending(const char *path)
     struct heap *heap = open_heap(path);
     uint64_t link = allocate(heap, 8, 0, 0);
     CHECK_OK(heap_close(heap));
-    pid_t child = fork_checked();
+    pid_t child = start_child();
     if (!child) {
         uint64_t offset;
         struct change change;
@@ -215,7 +215,7 @@ static void finishing_a_dead_commit_undoes_no_later_one(const char *path)
     struct heap *heap = open_heap(path);
     uint64_t link = allocate(heap, 128, 0, 0);
     second_link = link + 64;
-    pid_t child = fork_checked();
+    pid_t child = start_child();
     if (!child) {
         uint64_t offset;
         struct change change;
@@ -236,23 +236,12 @@ static void finishing_a_dead_commit_undoes_no_later_one(const char *path)
     CHECK_OK(heap_close(heap));
 }
 
-static int steps_left;
-
-static int die_in_time(const struct media_event *event)
-{
-    (void)event;
-    if (steps_left-- == 0)
-        raise(SIGKILL);
-    return 0;
-}
-
 /* Replaces the blocks behind the links, with the root line as a witness of each table change. */
 static void work_until_killed(struct heap *heap, uint64_t links, int steps)
 {
     static const uint64_t sizes[] = {100, 20 * KIB, 3 * MIB};
     CHECK_OK(heap_settle(heap));
-    steps_left = steps;
-    media_observer = die_in_time;
+    die_after(steps);
     for (uint64_t i = 0; i < COUNT_OF(sizes); i++) {
         uint64_t link = links + i * 8;
         if (*word_at(heap, link))
@@ -290,10 +279,10 @@ static void die_at_every_step(const char *path, bool survivor)
     for (; status == SIGKILL; steps++) {
         if (!survivor)
             CHECK_OK(heap_close(heap));
-        pid_t child = fork_checked();
+        pid_t child = start_child();
         if (!child)
             work_until_killed(survivor ? heap : open_heap(path), links, steps);
-        CHECK_EQ(waitpid(child, &status, 0), child);
+        status = child_status(child);
         if (!survivor)
             heap = open_heap(path);
         check_links(heap, links);
@@ -320,14 +309,13 @@ static void a_creator_can_die_at_any_step(const char *path)
 {
     int status = SIGKILL;
     for (int steps = 0; status == SIGKILL; steps += steps < 5 || steps > 1150 ? 1 : 130) {
-        pid_t child = fork_checked();
+        pid_t child = start_child();
         if (!child) {
-            steps_left = steps;
-            media_observer = die_in_time;
+            die_after(steps);
             open_with(path, HEAP_CREATE | HEAP_EMPTY);
             _exit(0);
         }
-        CHECK_EQ(waitpid(child, &status, 0), child);
+        status = child_status(child);
         struct heap *heap = open_with(path, 0);
         CHECK_EQ(count_blocks(heap), 0);
         allocate(heap, 64, 1, 0);

@@ -4,7 +4,6 @@
 #include <signal.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
-#include <time.h>
 
 #include "tests/c/malloc_support.h"
 
@@ -124,7 +123,7 @@ static void calloc_zeroes_what_was_used_before(const char *path)
         old[i] = filled(lengths[i], 0xFF);
     for (size_t i = 0; i < COUNT_OF(lengths); i++)
         free(opaque_pointer(old[i]));
-    usleep(REST_MICROSECONDS);
+    rest();
     for (size_t i = 0; i < COUNT_OF(lengths); i++) {
         unsigned char *block = NULL;
         for (int tries = 0; block != old[i]; tries++) {
@@ -176,26 +175,28 @@ static void blocks_of_glibc_can_be_measured_resized_and_freed(const char *path)
 
 /* ---- Wear and space */
 
-static double seconds(void)
+static bool overlap(uintptr_t first, uintptr_t second, size_t length)
 {
-    struct timespec now;
-    CHECK_OK(clock_gettime(CLOCK_MONOTONIC, &now));
-    return (double)now.tv_sec + (double)now.tv_nsec / 1e9;
+    return first < second + length && second < first + length;
 }
 
+/* Where the next block starts depends on what else has rested by then, so any overlap counts. */
 static void freed_block_rests_and_is_then_used_again(const char *path)
 {
     (void)path;
     static const size_t lengths[] = {8000, 500000, 3 * MIB};
     for (size_t i = 0; i < COUNT_OF(lengths); i++) {
-        void *first = malloc(lengths[i]);
-        double freed = seconds();
-        free(opaque_pointer(first));
-        for (void *block; (block = malloc(lengths[i])) != first; free(block)) {
-            CHECK(seconds() < freed + 20);
+        uintptr_t first = (uintptr_t)malloc(lengths[i]);
+        uint64_t freed = milliseconds_now();
+        free((void *)opaque(first));
+        void *block;
+        for (int tries = 0;
+             block = malloc(lengths[i]), !overlap(first, (uintptr_t)block, lengths[i]); tries++) {
+            CHECK(tries < 2000);
             usleep(10000);
+            free(block);
         }
-        CHECK(seconds() >= freed + 0.1);
+        CHECK(milliseconds_now() >= freed + 100);
     }
 }
 
@@ -237,11 +238,11 @@ static void small_disk_gives_null_and_recovers(const char *path)
         CHECK(total >= 14 * MIB);
         CHECK_REFUSED(realloc(opaque_pointer(kept), 7 * MIB), ENOMEM);
         if (i == COUNT_OF(lengths) - 1) { /* forking needs no space */
-            pid_t child = fork_checked();
+            pid_t child = start_child();
             memset(list + 1, 2, 1000);
             if (!child)
                 _exit(!holds(kept, 1000, 4));
-            CHECK_OK(status_of(child));
+            CHECK_OK(child_status(child));
         }
         for (void **next; list; list = next) {
             next = *list;
@@ -291,7 +292,7 @@ static void ordinary_memory_serves_while_there_is_no_descriptor(const char *path
     CHECK_EQ(dup2(saved, 2), 2);
     CHECK_EQ(written, 0);
     CHECK(!lies_in_file(blocks[2]));
-    usleep(REST_MICROSECONDS);
+    rest();
     for (int i = 0; i < 20; i++)
         CHECK(lies_in_file(malloc(MIB / 2)));
     CHECK(lies_in_file(blocks[1]) && holds(blocks[1], 2 * MIB, 2));

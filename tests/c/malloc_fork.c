@@ -29,7 +29,7 @@ static void check_apart(pid_t (*how)(void))
     if (!child)
         _exit(0);
     CHECK_EQ(write(stored[1], &byte, 1), 1);
-    CHECK_OK(status_of(child));
+    CHECK_OK(child_status(child));
     for (size_t i = 0; i < COUNT_OF(sizes); i++)
         CHECK(holds(blocks[i], sizes[i], 2));
 }
@@ -37,8 +37,8 @@ static void check_apart(pid_t (*how)(void))
 static void parent_and_child_each_have_their_own_blocks(const char *path)
 {
     (void)path;
-    check_apart(fork_checked);
-    check_apart(fork_checked);
+    check_apart(start_child);
+    check_apart(start_child);
 }
 
 static void fork_without_handlers_keeps_the_blocks_apart(const char *path)
@@ -54,7 +54,7 @@ static void child_of_the_bare_system_call_cannot_harm_its_parent(const char *pat
     pid_t child = (pid_t)syscall(SYS_clone, SIGCHLD, 0, 0, 0, 0);
     if (!child)
         _exit(*(volatile unsigned char *)block = 2);
-    CHECK_EQ(WTERMSIG(status_of(child)), SIGSEGV);
+    CHECK_EQ(WTERMSIG(child_status(child)), SIGSEGV);
     CHECK(holds(block, 100, 1));
 }
 
@@ -67,17 +67,17 @@ static void every_generation_returns_to_files_of_its_own(const char *path)
     free(filled(3 * MIB, 8)); /* an idle piece */
     pid_t child = 0;
     unsigned char generation = 0;
-    while (generation < 2 && !(child = fork_checked()))
+    while (generation < 2 && !(child = start_child()))
         generation++;
 
     memset(old, generation, 1000);
     CHECK(holds(huge, 5 * MIB, 7));
     free(huge);
-    usleep(REST_MICROSECONDS);
+    rest();
     unsigned char *small = filled(1000, generation);
     huge = filled(3 * MIB, generation);
     CHECK(lies_in_file(small) && lies_in_file(huge) && lies_in_file(old));
-    CHECK(!child || status_of(child) == 0);
+    CHECK(!child || child_status(child) == 0);
     CHECK(holds(old, 1000, generation) && holds(small, 1000, generation));
     CHECK(holds(huge, 3 * MIB, generation));
     if (generation)
@@ -90,11 +90,11 @@ static void forking_takes_no_space_and_thawing_leaks_none(const char *path)
     CHECK(filled(1000, 1));
     size_t before = space_used();
     for (int round = 0; round < 2; round++) {
-        pid_t child = fork_checked();
+        pid_t child = start_child();
         if (!child)
             _exit(space_used() != before);
-        CHECK_OK(status_of(child));
-        usleep(REST_MICROSECONDS);
+        CHECK_OK(child_status(child));
+        rest();
         CHECK(lies_in_file(malloc(1)));
         CHECK_EQ(space_used(), before);
     }
@@ -105,12 +105,12 @@ static void nothing_thaws_over_a_guard_page(const char *path)
     (void)path;
     void *stack;
     CHECK_OK(posix_memalign(&stack, 4096, 4 * 4096));
-    check_apart(fork_checked);
+    check_apart(start_child);
     CHECK_OK(mprotect(stack, 4096, PROT_NONE));
-    usleep(REST_MICROSECONDS);
+    rest();
     CHECK(!lies_in_file(malloc(1)));
     CHECK_OK(mprotect(stack, 4096, PROT_READ | PROT_WRITE));
-    usleep(REST_MICROSECONDS);
+    rest();
     CHECK(lies_in_file(malloc(1)));
 }
 
@@ -161,10 +161,10 @@ static void child_sees_one_instant_and_the_parent_loses_no_store(const char *pat
         CHECK_OK(pthread_create(&thread, NULL, count, NULL));
         while (!counted_in_static)
             sched_yield();
-        pid_t child = fork_checked();
+        pid_t child = start_child();
         if (!child)
             _exit(*counted_in_block - counted_in_static > 1);
-        CHECK_OK(status_of(child));
+        CHECK_OK(child_status(child));
         stop(&thread, 1);
         CHECK_EQ(*counted_in_block, counted_in_static);
     }
@@ -182,12 +182,14 @@ static void nothing_thaws_while_another_thread_could_store(const char *path)
     (void)path;
     pthread_t thread;
     CHECK_OK(pthread_create(&thread, NULL, wait_until_stopped, NULL));
-    check_apart(fork_checked);
-    usleep(REST_MICROSECONDS);
+    check_apart(start_child);
+    rest();
     CHECK(!lies_in_file(malloc(1)) && lies_in_file(malloc(5 * MIB)));
     stop(&thread, 1);
-    usleep(REST_MICROSECONDS);
-    CHECK(lies_in_file(malloc(1)));
+
+    /* The kernel still counts a thread for a moment after it has been joined. */
+    for (int tries = 0; rest(), !lies_in_file(malloc(1)); tries++)
+        CHECK(tries < 80);
 }
 
 static void child_can_allocate_whatever_other_threads_were_doing(const char *path)
@@ -197,12 +199,12 @@ static void child_can_allocate_whatever_other_threads_were_doing(const char *pat
     for (size_t i = 0; i < COUNT_OF(threads); i++)
         CHECK_OK(pthread_create(&threads[i], NULL, churn_until_stopped, (void *)i));
     for (uint64_t round = 0; round < 20; round++) {
-        pid_t child = fork_checked();
+        pid_t child = start_child();
         for (int i = 0; !child && i < SET_SIZE; i++)
             churn(set, &round);
         if (!child)
             _exit(malloc_trim(0) < 0 || !malloc(5 * MIB));
-        CHECK_OK(status_of(child));
+        CHECK_OK(child_status(child));
     }
     stop(threads, COUNT_OF(threads));
 }
@@ -224,10 +226,10 @@ static void stream_stays_locked_in_the_parent(const char *path)
         CHECK_OK(pthread_create(&thread, NULL, try_stream, stream));
         CHECK_OK(pthread_join(thread, &taken));
         CHECK(!taken);
-        pid_t child = fork_checked();
+        pid_t child = start_child();
         if (!child)
             _exit(0);
-        CHECK_OK(status_of(child));
+        CHECK_OK(child_status(child));
     }
 }
 
@@ -253,15 +255,14 @@ static void *flush_all(void *unused)
 static void fork_waits_for_streams_before_it_stops_allocation(const char *path)
 {
     pthread_t threads[2];
-    alarm(20);
     CHECK_OK(pthread_create(&threads[0], NULL, allocate_with_stream_locked, fopen(path, "we")));
     while (!stream_locked)
         sched_yield();
     CHECK_OK(pthread_create(&threads[1], NULL, flush_all, NULL));
     usleep(30000);
-    pid_t child = fork_checked();
+    pid_t child = start_child();
     if (child) {
-        CHECK_OK(status_of(child));
+        CHECK_OK(child_status(child));
         stop(threads, 2);
     }
     CHECK_OK(pthread_create(&threads[0], NULL, flush_all, NULL)); /* the list is free in both */
@@ -310,10 +311,10 @@ static void earliest_fork_handler_may_allocate_and_wait_for_others_who_do(const 
     CHECK_OK(pthread_create(&thread, NULL, allocate_under_lock, &held));
     while (!held)
         sched_yield();
-    pid_t child = fork_checked();
+    pid_t child = start_child();
     if (!child)
         _exit(0);
-    CHECK_OK(status_of(child));
+    CHECK_OK(child_status(child));
     CHECK_OK(pthread_join(thread, NULL));
 }
 
@@ -325,7 +326,7 @@ static void fork_and_wait(int number)
     pid_t child = _Fork();
     if (!child)
         _exit(0);
-    CHECK_OK(status_of(child));
+    CHECK_OK(child_status(child));
     forks++;
 }
 
@@ -343,8 +344,8 @@ static void signal_handler_may_fork_in_the_middle_of_a_call(const char *path)
 
 static void fork_rest_and_allocate(void)
 {
-    check_apart(fork_checked);
-    usleep(REST_MICROSECONDS);
+    check_apart(start_child);
+    rest();
     CHECK(holds(filled(100, 1), 100, 1));
 }
 

@@ -10,14 +10,26 @@
 #include <stdbool.h>
 #include <stdint.h>
 #include <sys/statvfs.h>
-#include <sys/wait.h>
+#include <time.h>
 
-#include "tests/c/check.h"
+#include "tests/c/children.h"
 
 #define MIB ((size_t)1 << 20)
 
-/* Longer than the wear delay can be, and than the wait before a thaw. */
-#define REST_MICROSECONDS 250000
+/* By the library's clock, which a busy host can leave well behind the exact one. */
+static inline uint64_t milliseconds_now(void)
+{
+    struct timespec now;
+    CHECK_OK(clock_gettime(CLOCK_MONOTONIC_COARSE, &now));
+    return (uint64_t)now.tv_sec * 1000 + (uint64_t)now.tv_nsec / 1000000;
+}
+
+/* For longer than the wear delay can be, and than the wait before a thaw. */
+static inline void rest(void)
+{
+    for (uint64_t end = milliseconds_now() + 250; milliseconds_now() < end;)
+        usleep(10000);
+}
 
 static inline const char *chosen_directory(void)
 {
@@ -34,11 +46,11 @@ static inline bool lies_in_file(const void *pointer)
     char line[PATH_MAX];
     bool found = false;
     while (!found && fgets(line, sizeof line, maps)) {
-        char *rest;
-        uintptr_t start = strtoull(line, &rest, 16);
-        uintptr_t end = strtoull(rest + 1, &rest, 16);
-        found = (uintptr_t)pointer - start < end - start && strncmp(rest, " rw-s", 5) == 0 &&
-                strstr(rest, chosen_directory());
+        char *after;
+        uintptr_t start = strtoull(line, &after, 16);
+        uintptr_t end = strtoull(after + 1, &after, 16);
+        found = (uintptr_t)pointer - start < end - start && strncmp(after, " rw-s", 5) == 0 &&
+                strstr(after, chosen_directory());
     }
     CHECK_OK(fclose(maps));
     return found;
@@ -82,22 +94,6 @@ static inline void churn(size_t *_Atomic *set, uint64_t *random)
     if (block)
         CHECK(holds((void *)(block + 1), *block - 8, (unsigned char)*block));
     free(block);
-}
-
-static inline pid_t fork_checked(void)
-{
-    pid_t child = fork();
-    CHECK(child >= 0);
-    if (!child)
-        alarm(60);
-    return child;
-}
-
-static inline int status_of(pid_t child)
-{
-    int status;
-    CHECK_EQ(TEMP_FAILURE_RETRY(waitpid(child, &status, 0)), child);
-    return status;
 }
 
 #endif

@@ -128,7 +128,7 @@ static void log_mistakes_are_refused(const char *path)
     CHECK_OK(nvh_log_append(log, NULL, 0, NULL));
     CHECK_ERROR(nvh_log_truncate(log, end - 1), EINVAL);
     CHECK_ERROR(nvh_log_truncate(log, end + 2), EINVAL);
-    pid_t child = fork_checked();
+    pid_t child = start_child();
     if (!child)
         _exit(nvh_log_append(log, words, 1, NULL) != -EBADF ||
               nvh_log_open(heap, "log", 0, 0, &other) != -EBUSY);
@@ -207,13 +207,12 @@ static void a_killed_appender_loses_nothing_acknowledged(const char *path)
     CHECK_OK(nvh_log_close(open_log(9000)));
     for (int round = 0; round < 15; round++) {
         uint64_t seen = words[0];
-        pid_t child = fork_checked();
+        pid_t child = start_child();
         if (!child)
             append_until_killed();
         while (*(volatile uint64_t *)words < seen + 3 && !waitpid(child, NULL, WNOHANG))
             usleep(200);
-        CHECK_OK(kill(child, SIGKILL));
-        await_child(child, SIGKILL);
+        kill_child(child);
 
         struct numbers found = {0};
         nvh_log *log = open_log(0);

@@ -13,6 +13,8 @@
 #define PATIENCE_MS 20000
 
 static atomic_uint mprotect_calls;
+static atomic_bool stall_next_call;
+static struct gate stalled, released;
 
 /* NOLINTBEGIN(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp): the linker's names */
 int __real_mprotect(void *address, size_t length, int protection);
@@ -20,7 +22,12 @@ int __wrap_mprotect(void *address, size_t length, int protection);
 
 int __wrap_mprotect(void *address, size_t length, int protection)
 {
-    mprotect_calls++;
+    if (atomic_exchange(&stall_next_call, false)) {
+        open_gate(stalled);
+        wait_at(released);
+    } else {
+        mprotect_calls++;
+    }
     return __real_mprotect(address, length, protection);
 }
 /* NOLINTEND(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
@@ -90,11 +97,6 @@ static char *allocate(nvh_heap *heap, size_t size)
     CHECK_OK(nvh_reserve(heap, size, &block));
     CHECK_OK(nvh_activate(heap, block, NULL, NULL, NULL, NULL));
     return block;
-}
-
-static void expect_exit(pid_t child)
-{
-    CHECK_EQ(child_status(child), 0);
 }
 
 static void a_stray_store_faults_in_every_home(const char *path)
@@ -177,19 +179,24 @@ static void the_last_request_for_a_page_holds(const char *path)
     CHECK_OK(nvh_close(heap));
 }
 
-/* The announcement keeps the worker off until all the requests are in. */
-static void scattered_requests_merge_into_few_calls(const char *path)
+/* The worker is held up at another page until all the requests are in. */
+static void scattered_requests_merge_into_one_call(const char *path)
 {
     enum { PAGES = 1024 };
     nvh_heap *heap = start(path);
-    char *data = create(heap, "a", PAGES * PAGE, NVH_MAPPABLE);
-    CHECK_OK(nvh_write_begin(heap, data, PAGES * PAGE));
+    char *data = create(heap, "a", (PAGES + 1) * PAGE, NVH_MAPPABLE);
+    stalled = make_gate();
+    released = make_gate();
+    stall_next_call = true;
+    CHECK_OK(nvh_protect(heap, data + PAGES * PAGE, PAGE));
+    wait_at(stalled);
+
     mprotect_calls = 0;
     for (size_t i = 0; i < PAGES; i++)
         CHECK_OK(nvh_protect(heap, data + i * 389 % PAGES * PAGE, PAGE));
-    CHECK_OK(nvh_write_end(heap, data, PAGES * PAGE));
+    open_gate(released);
     CHECK_OK(nvh_protect_wait(heap));
-    CHECK(mprotect_calls >= 1 && mprotect_calls <= PAGES / 16);
+    CHECK_EQ(mprotect_calls, 1);
     CHECK(faults(data) && faults(data + PAGES * PAGE - 1));
     CHECK_OK(nvh_close(heap));
 }
@@ -232,7 +239,7 @@ static void a_neighbour_made_by_another_process_is_writable(const char *path)
         create(heap, "second", 200, NVH_PACKED);
         _exit(0);
     }
-    expect_exit(child);
+    await_child(child, 0);
     char *second = (char *)nvh_base(heap) + describe(heap, "second").address;
     CHECK_EQ((uintptr_t)first / PAGE, (uintptr_t)second / PAGE);
     CHECK(faults(first) && faults(second - 1) && !faults(second));
@@ -311,7 +318,7 @@ static void another_processs_record_is_applied_to_a_protected_page(const char *p
         CHECK_OK(change_commit(&change, COMMIT_DEFERRED));
         _exit(0);
     }
-    expect_exit(child);
+    await_child(child, 0);
     CHECK_OK(nvh_sync(heap));
     CHECK(*links[0] == 7 && *links[1] == 8 && faults(links[0]) && faults(links[1]));
     CHECK_OK(nvh_close(heap));
@@ -412,7 +419,7 @@ static void a_forked_child_keeps_protection_and_gets_a_worker(const char *path)
         CHECK_OK(nvh_close(heap));
         _exit(0);
     }
-    expect_exit(child);
+    await_child(child, 0);
     CHECK(data[0] == 5 && faults(data));
     CHECK_OK(nvh_close(heap));
 }
@@ -534,7 +541,7 @@ static const struct test_case cases[] = {
     TEST_CASE(requests_take_effect_with_nobody_waiting),
     TEST_CASE(an_announcement_opens_only_the_pages_stored_to),
     TEST_CASE(the_last_request_for_a_page_holds),
-    TEST_CASE(scattered_requests_merge_into_few_calls),
+    TEST_CASE(scattered_requests_merge_into_one_call),
     TEST_CASE(neighbours_stay_writable),
     TEST_CASE(a_neighbour_made_by_another_process_is_writable),
     TEST_CASE(protection_ends_with_the_block_or_the_pin),

@@ -301,9 +301,8 @@ static void holds_are_counted_and_write_nothing(const char *path)
 static pid_t start_holder(const char *path, unsigned flags, void *object)
 {
     uint64_t offset = handle_offset(heap, object);
-    pid_t child = fork_checked();
+    pid_t child = start_child();
     if (!child) {
-        alarm(90);
         CHECK_ERROR(nvh_safe_release(heap, object), EINVAL);
         open_items(path, flags);
         CHECK_OK(nvh_transact(heap, hold_body, heap->base + offset));
@@ -315,12 +314,6 @@ static pid_t start_holder(const char *path, unsigned flags, void *object)
     return child;
 }
 
-static void kill_holder(pid_t child)
-{
-    CHECK_OK(kill(child, SIGKILL));
-    await_child(child, SIGKILL);
-}
-
 static void a_hold_ends_with_its_process(const char *path)
 {
     open_pair(path);
@@ -330,11 +323,11 @@ static void a_hold_ends_with_its_process(const char *path)
     CHECK_OK(nvh_safe_release(heap, second));
     CHECK_OK(nvh_safe_collect(heap));
     CHECK(watched() == second);
-    kill_holder(child);
+    kill_child(child);
     CHECK_OK(nvh_safe_collect(heap));
     CHECK(!watched());
 
-    kill_holder(start_holder(path, 0, first));
+    kill_child(start_holder(path, 0, first));
     unroot("first");
     close_with(0);
 }
@@ -350,7 +343,7 @@ static void what_the_dead_held_goes_without_being_asked_for(const char *path)
     open_pair(path);
     pid_t child = start_holder(path, 0, second);
     unroot("second");
-    kill_holder(child);
+    kill_child(child);
     for (int turns = 0; watched(); turns++)
         CHECK(turns < 5000 && nvh_transact_relaxed(heap, make_garbage_body, NULL, NULL) == 0);
     close_with(1);

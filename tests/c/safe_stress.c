@@ -135,18 +135,10 @@ static void threads_share_lists_and_leave_nothing_behind(const char *path)
 
 static pid_t start_rival(uint64_t seed, _Atomic uint64_t *progress)
 {
-    pid_t child = fork_checked();
-    if (!child) {
-        alarm(90);
+    pid_t child = start_child();
+    if (!child)
         rival_run(&(struct rival){.dice = seed << 32, .steps = UINT64_MAX, .progress = progress});
-    }
     return child;
-}
-
-static void kill_child(pid_t child)
-{
-    CHECK_OK(kill(child, SIGKILL));
-    await_child(child, SIGKILL);
 }
 
 static void kills_break_no_count_and_leak_nothing(const char *path)
@@ -200,7 +192,7 @@ static void destruction_of_a_long_list_goes_on_after_a_kill(const char *path)
         mark = made < length - length / 10 ? first : mark;
     }
     CHECK_EQ(count_objects(heap), length);
-    pid_t child = fork_checked();
+    pid_t child = start_child();
     if (!child) {
         die_on_reaching(mark);
         unroot("list");

@@ -1,17 +1,8 @@
 /* What a tracker learns from the heap's writers, and what it can and cannot do to them. */
-#include <sys/wait.h>
-
 #include "heap/change.h"
 #include "heap/state.h"
 #include "heap/tracker.h"
-#include "tests/c/check.h"
-
-static struct heap *open_as(const char *path, unsigned flags)
-{
-    struct heap *heap;
-    CHECK_OK(heap_open(path, &(struct heap_options){.flags = flags}, &heap));
-    return heap;
-}
+#include "tests/c/heap_support.h"
 
 static void commit(struct heap *heap)
 {
@@ -24,8 +15,8 @@ static void commit(struct heap *heap)
 
 static void writer_waits_for_a_pause_and_then_goes_on_without_a_silent_tracker(const char *path)
 {
-    struct heap *writer = open_as(path, HEAP_CREATE);
-    struct heap *tracker = open_as(path, HEAP_RDONLY);
+    struct heap *writer = open_with(path, HEAP_CREATE);
+    struct heap *tracker = open_with(path, HEAP_RDONLY);
     CHECK_OK(tracker_begin(tracker, 0));
     tracker_pause(tracker, PAUSE_ALL);
     uint64_t start = clock_milliseconds();
@@ -42,8 +33,8 @@ static void writer_waits_for_a_pause_and_then_goes_on_without_a_silent_tracker(c
 
 static void pause_of_unseen_syncs_holds_no_commit_up(const char *path)
 {
-    struct heap *writer = open_as(path, HEAP_CREATE);
-    struct heap *tracker = open_as(path, HEAP_RDONLY);
+    struct heap *writer = open_with(path, HEAP_CREATE);
+    struct heap *tracker = open_with(path, HEAP_RDONLY);
     CHECK_OK(tracker_begin(tracker, 0));
     tracker_pause(tracker, PAUSE_UNSEEN_SYNCS);
     commit(writer);
@@ -56,18 +47,17 @@ static void pause_of_unseen_syncs_holds_no_commit_up(const char *path)
 
 static void dead_tracker_is_forgotten_and_a_living_one_is_the_only_one(const char *path)
 {
-    struct heap *writer = open_as(path, HEAP_CREATE);
+    struct heap *writer = open_with(path, HEAP_CREATE);
     for (int round = 0; round < 2; round++) {
-        int status;
-        pid_t child = fork();
+        pid_t child = start_child();
         if (!child) {
-            struct heap *tracker = open_as(path, HEAP_RDONLY);
+            struct heap *tracker = open_with(path, HEAP_RDONLY);
             CHECK_OK(tracker_begin(tracker, 0));
-            CHECK_ERROR(tracker_begin(open_as(path, HEAP_RDONLY), 0), EBUSY);
+            CHECK_ERROR(tracker_begin(open_with(path, HEAP_RDONLY), 0), EBUSY);
             tracker_pause(tracker, PAUSE_ALL);
             _exit(0);
         }
-        CHECK(child > 0 && waitpid(child, &status, 0) == child && status == 0);
+        await_child(child, 0);
     }
     CHECK(tracked(writer));
     CHECK_OK(heap_reap(writer));
@@ -81,8 +71,8 @@ static void activation_alone_marks_all_of_a_block(const char *path)
 {
     static const uint64_t sizes[] = {SMALL_MAX, 100000, 3 * LARGE_MAX};
     static struct marks marks;
-    struct heap *writer = open_as(path, HEAP_CREATE);
-    struct heap *tracker = open_as(path, HEAP_RDONLY);
+    struct heap *writer = open_with(path, HEAP_CREATE);
+    struct heap *tracker = open_with(path, HEAP_RDONLY);
     CHECK_OK(tracker_begin(tracker, 0));
     for (size_t i = 0; i < COUNT_OF(sizes); i++) {
         struct change change;

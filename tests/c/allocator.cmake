@@ -1,0 +1,1 @@
+target_link_options(test_allocator PRIVATE LINKER:--wrap=clock_gettime)
