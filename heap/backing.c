@@ -157,9 +157,12 @@ int backing_sync_directory(struct heap *heap, const char *site)
     return err;
 }
 
+/* It may be too late to refuse the change, and syncing the file system takes no new descriptor. */
 int backing_sync_by_number(struct heap *heap, const char *site, uint64_t file)
 {
     int fd = backing_open(heap, file, O_RDONLY);
+    if (fd == -EMFILE || fd == -ENFILE || fd == -ENOMEM)
+        return media_sync(&heap->media, site, MEDIA_FILE_SYSTEM, heap->chunks);
     if (fd < 0)
         return file_is_absent(fd) ? 0 : fd;
     int err = media_sync(&heap->media, site, file, fd);

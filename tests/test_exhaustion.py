@@ -30,6 +30,11 @@ def test_library_without_descriptors(heap_path):
     run_library_case("lack_of_descriptors_is_an_error_that_passes", heap_path)
 
 
+def test_syncs_need_no_descriptor(in_memory):
+    run_library_case("lack_of_descriptors_stops_neither_a_checkpoint_nor_a_group",
+                     in_memory / "data.heap")
+
+
 @pytest.mark.unsanitized
 def test_library_without_mappings(heap_path):
     run_library_case("lack_of_mappings_is_an_error_that_passes", heap_path)

@@ -167,6 +167,32 @@ static void lack_of_descriptors_is_an_error_that_passes(const char *path)
     CHECK_OK(nvh_close(heap));
 }
 
+static int write_all(nvh_tx *tx, void *data)
+{
+    static char ones[2 << 20];
+    return nvh_tx_write(tx, data, memset(ones, 1, sizeof ones), sizeof ones);
+}
+
+/* Both have to sync a backing file when it is too late to refuse. */
+static void lack_of_descriptors_stops_neither_a_checkpoint_nor_a_group(const char *path)
+{
+    void *data = NULL;
+    uint64_t counter = 0;
+    CHECK_OK(setenv("NVHEAP_DURABILITY", "disk", 1));
+    reopen(path);
+    CHECK_OK(nvh_create(heap, name_of(0), 2 << 20, NVH_MAPPABLE, &data));
+    limit_descriptors(0);
+    CHECK_OK(nvh_transact(heap, write_all, data));
+    CHECK_OK(nvh_sgroup(heap, &counter));
+    CHECK_OK(nvh_group_wrote(heap, counter, data, 8));
+    CHECK_OK(nvh_group_end(heap, counter));
+    CHECK_OK(nvh_swait(heap, counter, -1));
+    limit_descriptors(1024);
+    reopen(path);
+    check_and_remove(1);
+    CHECK_OK(nvh_close(heap));
+}
+
 static void lack_of_mappings_is_an_error_that_passes(const char *path)
 {
     reopen(path);
@@ -212,6 +238,7 @@ static const struct test_case cases[] = {
     TEST_CASE(full_disk_refuses_blocks_and_allows_freeing),
     TEST_CASE(disk_without_inodes_still_takes_packed_objects),
     TEST_CASE(lack_of_descriptors_is_an_error_that_passes),
+    TEST_CASE(lack_of_descriptors_stops_neither_a_checkpoint_nor_a_group),
     TEST_CASE(lack_of_mappings_is_an_error_that_passes),
     TEST_CASE(hundred_thousand_mappable_objects_fit_default_limits),
 };
