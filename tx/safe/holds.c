@@ -113,10 +113,14 @@ static int count_down(nvh_heap *handle, uint64_t offset, uint64_t amount)
     return result;
 }
 
+/* Once the hold is gone, an error would have the caller drop it again. An object that cannot be
+ * destroyed now stays on its list, for a later collection. */
 static int release(nvh_heap *handle, uint64_t offset)
 {
     int result = count_down(handle, offset, 1);
-    return result == 1 ? destroy_if_released(handle, offset) : result;
+    if (result == 1)
+        (void)destroy_if_released(handle, offset);
+    return result < 0 ? result : 0;
 }
 
 /* If these fail, the object waits for a later collection. */
