@@ -13,6 +13,7 @@
 #include "heap/window.h"
 
 #define NUMBER_DIGITS 16
+#define SHORTAGE_PATIENCE_MS 1000
 
 void heap_file_path(uint64_t file, char path[BACKING_PATH_SIZE])
 {
@@ -32,6 +33,32 @@ int backing_open(struct heap *heap, uint64_t file, int flags)
     char path[BACKING_PATH_SIZE];
     heap_file_path(file, path);
     return file_open(heap, path, flags | O_NOFOLLOW);
+}
+
+static bool is_shortage(int err)
+{
+    return err == -EMFILE || err == -ENFILE || err == -ENOMEM;
+}
+
+/* Another thread may have the standby, or take its place first, so it waits a while too. */
+int backing_open_to_apply(struct heap *heap, uint64_t file)
+{
+    int fd = backing_open(heap, file, O_RDWR);
+    for (int naps = 0; is_shortage(fd) && naps < SHORTAGE_PATIENCE_MS; naps++) {
+        int standby = atomic_exchange(&heap->standby, -1);
+        if (standby < 0)
+            (void)usleep(1000);
+        file_close(&standby);
+        fd = backing_open(heap, file, O_RDWR);
+    }
+    return fd;
+}
+
+void backing_close_applied(struct heap *heap, int fd)
+{
+    if (heap->standby >= 0 || dup3(heap->objects, fd, O_CLOEXEC) < 0 ||
+        !atomic_compare_exchange_strong(&heap->standby, &(int){-1}, fd))
+        file_close(&fd);
 }
 
 /* An empty file of this process's own, where the real one may not be made. */
@@ -161,7 +188,7 @@ int backing_sync_directory(struct heap *heap, const char *site)
 int backing_sync_by_number(struct heap *heap, const char *site, uint64_t file)
 {
     int fd = backing_open(heap, file, O_RDONLY);
-    if (fd == -EMFILE || fd == -ENFILE || fd == -ENOMEM)
+    if (is_shortage(fd))
         return media_sync(&heap->media, site, MEDIA_FILE_SYSTEM, heap->chunks);
     if (fd < 0)
         return file_is_absent(fd) ? 0 : fd;

@@ -229,8 +229,10 @@ static int open_objects(struct heap *heap)
         mkdirat(heap->directory, OBJECTS_DIRECTORY, 0700) && errno != EEXIST)
         return fail_errno("cannot make %s/%s", heap->path, OBJECTS_DIRECTORY);
     heap->objects = openat(heap->directory, OBJECTS_DIRECTORY, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    if (heap->objects >= 0 ||
-        ((errno == ENOENT || errno == ENOTDIR) && (!heap->writable || heap->media.scratch)))
+    if (heap->objects < 0 && (errno == ENOENT || errno == ENOTDIR) &&
+        (!heap->writable || heap->media.scratch))
+        return 0;
+    if (heap->objects >= 0 && (heap->standby = fcntl(heap->objects, F_DUPFD_CLOEXEC, 0)) >= 0)
         return 0;
     return fail_errno("cannot open %s/%s", heap->path, OBJECTS_DIRECTORY);
 }

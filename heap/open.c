@@ -148,6 +148,7 @@ static void destroy(struct heap *heap)
     file_close(&heap->chunks);
     file_close(&heap->log_file);
     file_close(&heap->objects);
+    file_close(&(int){heap->standby});
     file_close(&heap->directory);
     free(heap->deferred_files);
     free(heap->path);
@@ -205,6 +206,7 @@ int heap_new(const struct heap_options *options, struct heap **result)
         .directory = -1,
         .locks = -1,
         .objects = -1,
+        .standby = -1,
         .chunks = -1,
         .log_file = -1,
         .shared_file = -1,

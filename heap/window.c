@@ -240,7 +240,7 @@ static bool may_write_up_to(uint64_t end)
 static int store_unmapped(struct heap *heap, uint64_t file, uint64_t offset, const void *bytes,
                           size_t length)
 {
-    int fd = backing_open(heap, file, O_RDWR);
+    int fd = backing_open_to_apply(heap, file);
     if (fd < 0)
         return file_is_absent(fd) ? 0 : fd;
     uint64_t size = 0;
@@ -258,7 +258,7 @@ static int store_unmapped(struct heap *heap, uint64_t file, uint64_t offset, con
             (void)munmap(pages, slack + length);
         }
     }
-    file_close(&fd);
+    backing_close_applied(heap, fd);
     return err;
 }
 

@@ -29,6 +29,11 @@ void window_destroy(struct heap *heap);
 /* Opens a backing file; ENOENT if it is missing. */
 int backing_open(struct heap *heap, uint64_t file, int flags);
 
+/* The same to store a committed record, where a failure would stop the heap. Short of descriptors
+ * it gives up the standby, which the closing puts back. */
+int backing_open_to_apply(struct heap *heap, uint64_t file);
+void backing_close_applied(struct heap *heap, int fd);
+
 /* Makes the file, empty, if it is missing. */
 int backing_ensure(struct heap *heap, uint64_t file);
 

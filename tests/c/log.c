@@ -114,6 +114,26 @@ static void a_limit_on_file_size_does_not_stop_applying_another_s_record(const c
     CHECK_OK(heap_close(heap));
 }
 
+static void a_lack_of_descriptors_does_not_stop_applying_a_record(const char *path)
+{
+    struct heap *heap = open_heap(path);
+    int fd = heap_file_create(heap, 1);
+    CHECK_OK(heap_file_resize(heap, 1, fd, BLOCK_SIZE, false));
+    CHECK_OK(setrlimit(RLIMIT_NOFILE, &(struct rlimit){64, 128}));
+    for (char byte = 1; byte <= 3; byte++) {
+        while (dup(fd) >= 0)
+            CHECK_EQ(byte, 1); /* the heap takes back the one that it gave up */
+        struct change change;
+        char found = 0;
+        change_begin(&change, heap);
+        change_store_file(&change, 1, 0, &byte, 1);
+        CHECK_OK(change_commit(&change, COMMIT_DURABLE));
+        CHECK(pread(fd, &found, 1, 0) == 1 && found == byte);
+    }
+    CHECK_OK(setrlimit(RLIMIT_NOFILE, &(struct rlimit){128, 128}));
+    CHECK_OK(heap_close(heap));
+}
+
 static void an_aborted_change_leaves_no_trace(const char *path)
 {
     struct heap *heap = open_heap(path);
@@ -395,6 +415,7 @@ static const struct test_case cases[] = {
     TEST_CASE(a_deferred_change_is_seen_but_not_in_place),
     TEST_CASE(threads_share_their_syncs),
     TEST_CASE(a_limit_on_file_size_does_not_stop_applying_another_s_record),
+    TEST_CASE(a_lack_of_descriptors_does_not_stop_applying_a_record),
     TEST_CASE(an_aborted_change_leaves_no_trace),
     TEST_CASE(a_reader_replays_privately_and_then_follows_a_writer),
     TEST_CASE(raw_stores_outlive_a_kill),
