@@ -50,10 +50,12 @@ static int settle(struct server *server, struct node *node)
     await_direct_handles(node);
     if (!is_atomic(server, node->id, &info) || !(info.flags & (OBJECT_LIVE | OBJECT_DIRECT)))
         return 0;
-    return node->handles ? -EBUSY : objtable_atomic_settle(server->table, node->id);
+    if (node->handles || node_has_direct_users(server, node) > 0)
+        return -EBUSY;
+    return objtable_atomic_settle(server->table, node->id);
 }
 
-int atomic_admit(struct server *server, struct node *node, int access)
+static int admit(struct server *server, struct node *node, int access)
 {
     struct object_info info;
     if (!heap_writable(server->heap) || !is_atomic(server, node->id, &info))
@@ -64,6 +66,20 @@ int atomic_admit(struct server *server, struct node *node, int access)
     else if (node->writer && objtable_stage_changed(server->table, node->id))
         await_writer(node, READER_WAIT_MS);
     return err;
+}
+
+/* Having set the attribute through a direct descriptor, rsync opens a second one like it. That
+ * would wait in vain for the first to close, and is as harmless. */
+static bool inspects_again(const struct handle *handle)
+{
+    const struct handle *last = handle->node->handles;
+    return handle->node->backing_id && handle->inspects && last->inspects &&
+           last->opener == handle->opener;
+}
+
+int atomic_admit(struct server *server, const struct handle *handle)
+{
+    return inspects_again(handle) ? 0 : admit(server, handle->node, handle->access);
 }
 
 static int become_writer(struct server *server, struct handle *handle)
@@ -78,7 +94,7 @@ int atomic_attach(struct server *server, struct handle *handle)
 {
     struct node *node = handle->node;
     if (node->backing_id)
-        return -EBUSY;
+        return inspects_again(handle) ? 0 : -EBUSY;
 
     /* The kernel may have fetched the size before it was rolled back, and would append there.
      * ESTALE has it look the file up again, and retry. */
@@ -195,7 +211,7 @@ int atomic_resize(struct server *server, uint64_t size, bool sparse, bool by_han
     if (!node)
         return -ENOMEM;
     pthread_rwlock_wrlock(&node->lock);
-    int err = by_handle ? 0 : atomic_admit(server, node, O_RDONLY);
+    int err = by_handle ? 0 : admit(server, node, O_RDONLY);
     if (!err)
         err = node->writer || node->backing_id
                   ? objtable_resize(server->table, id, size, sparse, info)
@@ -215,12 +231,21 @@ struct errand {
     char value[];
 };
 
-static void run_errand(struct server *server, void *argument)
+/* Runs it, or answers it with `err`. */
+static void finish_errand(struct server *server, struct errand *errand, int err)
 {
-    struct errand *errand = argument;
-    errand->run(server, errand);
+    if (err)
+        reply_status(errand->request, err);
+    else
+        errand->run(server, errand);
     node_put(server, errand->node);
     free(errand);
+}
+
+/* If the connection was cut meanwhile, only some of the pages have come. */
+static void on_pages_fetched(struct server *server, void *errand)
+{
+    finish_errand(server, errand, coherence_connected(server) ? 0 : -ENOTCONN);
 }
 
 static void send_errand(const struct errand *model, uint64_t id, const char *value, bool written)
@@ -238,17 +263,10 @@ static void send_errand(const struct errand *model, uint64_t id, const char *val
     if (model->size)
         memcpy(errand->value, value, model->size);
 
-    pthread_rwlock_rdlock(&node->lock);
     bool waits = !written && node_may_be_dirty(node);
-    pthread_rwlock_unlock(&node->lock);
-    int err = waits ? coherence_invalidate_then(server, id, run_errand, errand) : 0;
-    if (!waits) {
-        run_errand(server, errand);
-    } else if (err) {
-        reply_status(model->request, err);
-        node_put(server, node);
-        free(errand);
-    }
+    int err = waits ? coherence_invalidate_then(server, id, on_pages_fetched, errand) : 0;
+    if (!waits || err)
+        finish_errand(server, errand, err);
 }
 
 static void commit(struct server *server, const struct errand *errand)
@@ -285,8 +303,7 @@ static bool only_copied_directly(const struct node *node, pid_t caller)
 {
     bool only = !node->maybe_mapped;
     for (const struct handle *handle = node->handles; handle; handle = handle->next)
-        only &= handle->access == O_WRONLY ||
-                (handle->access == O_RDONLY && handle->nonblocking && handle->opener == caller);
+        only &= handle->access == O_WRONLY || (handle->inspects && handle->opener == caller);
     return only;
 }
 
@@ -323,7 +340,8 @@ static int enable(struct server *server, const struct errand *errand)
          left--)
         node_pause(node);
     node_await_unpin(node);
-    if (prevents_enabling(node, caller))
+    if (prevents_enabling(node, caller) ||
+        (!node->backing_id && node_has_direct_users(server, node) > 0))
         return -EBUSY;
     int err = objtable_atomic_enable(server->table, node->id, errand->value, errand->size,
                                      errand->flags, node->backing_id);

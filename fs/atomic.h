@@ -9,9 +9,9 @@
 
 /* Before a handle's pin: waits for a writer that may just have closed, dropping the lock meanwhile,
  * and says whether the open may go on. */
-int atomic_admit(struct server *server, struct node *node, int access);
+int atomic_admit(struct server *server, const struct handle *handle);
 
-/* For a handle that has pinned an atomic object, which is always served cached. */
+/* For a handle that has pinned an atomic object. */
 int atomic_attach(struct server *server, struct handle *handle);
 
 /* Commits or rolls back, if it is the writer. */

@@ -1,11 +1,12 @@
 /* Invalidates the kernel's caches. An invalidation waits for other requests to be answered, so no
  * handler makes one: one thread acts on the library's notices, and another finishes fsyncs. They
- * are two because dropping a name waits for a directory, whose holder may be waiting for an fsync.
- */
+ * are two because dropping a name waits for a directory, whose holder may be in an fsync. */
 #include "fs/coherence.h"
 
+#include <poll.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 #include "fs/guard.h"
 #include "fs/keeper.h"
@@ -53,6 +54,12 @@ int coherence_drop_pages(struct server *server, uint64_t id, uint64_t offset, ui
     guard_ensure(server);
     int err = fuse_lowlevel_notify_inval_inode(server->session, id, (off_t)offset, (off_t)length);
     return err == -ENOENT ? 0 : err;
+}
+
+bool coherence_connected(struct server *server)
+{
+    struct pollfd device = {.fd = fuse_session_fd(server->session)};
+    return TEMP_FAILURE_RETRY(poll(&device, 1, 0)) == 0;
 }
 
 /* Tracking starts first, so that every page that is cached after the invalidation has a twin. If
@@ -166,10 +173,7 @@ void coherence_reply_synced(fuse_req_t request, struct node *node)
 static void write_back(struct server *server, struct node *node, void *unused)
 {
     (void)unused;
-    pthread_rwlock_rdlock(&node->lock);
-    bool may_be_dirty = node_may_be_dirty(node);
-    pthread_rwlock_unlock(&node->lock);
-    if (may_be_dirty)
+    if (node_may_be_dirty(node))
         invalidate(server, node->id, WITH_PAGES);
 }
 

@@ -26,6 +26,10 @@ int coherence_drop_pages(struct server *server, uint64_t id, uint64_t offset, ui
 int coherence_invalidate_then(struct server *server, uint64_t id,
                               void (*then)(struct server *server, void *argument), void *argument);
 
+/* Once the connection has ended, the kernel drops dirty pages unwritten and reports success. So
+ * whoever has had it write pages back asks this afterwards. */
+bool coherence_connected(struct server *server);
+
 /* Answers an fsync that has succeeded, after dropping the cached pages if they may be stale. */
 void coherence_reply_synced(fuse_req_t request, struct node *node);
 

@@ -25,8 +25,7 @@
 
 #define SIGNAL_LOOP_ENDED SIGUSR2
 
-/* From libfuse 3.17 on there are two sets of flags, and INIT may be refused if both were changed.
- */
+/* From libfuse 3.17 on there are two sets of flags, and INIT may be refused if both change. */
 static void want(struct fuse_conn_info *connection, unsigned feature, bool wanted)
 {
 #ifdef FUSE_CAP_PASSTHROUGH
@@ -84,6 +83,7 @@ static int mount_session(struct server *server, const struct daemon_plan *plan)
     ioctl_register(&operations);
     listing_register(&operations);
     names_register(&operations);
+    opening_register(&operations);
 
     struct fuse_args arguments = FUSE_ARGS_INIT(0, NULL);
     if (make_arguments(plan, &arguments) == 0)
@@ -194,6 +194,14 @@ static sigset_t take_signals(void)
     return signals;
 }
 
+/* An aborted connection ends the loop as an unmount does, but with writers midway. It leaves the
+ * mount in place, or, if that was detached, leaves the kernel its inodes while a file is open. */
+static bool is_unmounted(const struct server *server)
+{
+    return device_of(AT_FDCWD, server->point) != server->device &&
+           fuse_lowlevel_notify_inval_inode(server->session, FUSE_ROOT_ID, -1, 0) != 0;
+}
+
 static int serve(struct server *server, const struct daemon_plan *plan, const sigset_t *signals)
 {
     int err = workers_start(server, SIGNAL_LOOP_ENDED);
@@ -213,10 +221,7 @@ static int serve(struct server *server, const struct daemon_plan *plan, const si
     }
     err = workers_stop(server);
 
-    /* An aborted connection ends the loop too, with writers midway. It leaves the mount, unless
-     * that was detached. */
-    atomic_stop(server, number == SIGNAL_LOOP_ENDED && !err &&
-                            device_of(AT_FDCWD, server->point) != server->device);
+    atomic_stop(server, number == SIGNAL_LOOP_ENDED && !err && is_unmounted(server));
     if (err && err != -ECONNABORTED)
         return fail(-err, "cannot read from /dev/fuse: %s", strerror(-err));
     return 0;

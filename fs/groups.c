@@ -4,7 +4,6 @@
  * dirty, so the ranges are dropped to fetch the data, and the stored words to show the stores.
  * Until the second drop is over a page may come back with the old word, which groups_patch puts
  * right. */
-#include <poll.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -65,12 +64,10 @@ static int drop_pages(struct server *server, uint64_t id, struct update_group *g
     return err;
 }
 
-/* Once the connection is aborted, dirty pages are dropped unwritten and nobody is told. A mapping
- * whose handle was released has been written back. */
+/* A mapping whose handle was released has been written back. */
 static bool may_have_lost_pages(struct server *server, struct node *node)
 {
-    struct pollfd device = {.fd = fuse_session_fd(server->session)};
-    if (poll(&device, 1, 0) == 0)
+    if (coherence_connected(server))
         return false;
     bool mapped = false;
     pthread_rwlock_rdlock(&node->lock);
@@ -215,11 +212,7 @@ static int check_groups(struct server *server, struct node *node, struct update_
 /* The groups hold their handles open, so the node's service cannot change meanwhile. */
 void groups_carry_out(struct server *server, struct node *node, struct update_group *groups)
 {
-    pthread_rwlock_rdlock(&node->lock);
-    bool cached = !node->backing_id, may_be_dirty = node_may_be_dirty(node);
-    pthread_rwlock_unlock(&node->lock);
-
-    int err = may_be_dirty ? fetch_data(server, node, groups) : 0;
+    int err = node_may_be_dirty(node) ? fetch_data(server, node, groups) : 0;
     if (!err)
         err = objtable_sync(server->table, node->id);
     if (!err)
@@ -229,7 +222,8 @@ void groups_carry_out(struct server *server, struct node *node, struct update_gr
         err = log_stores(server, node, groups);
         if (err > 0)
             err = write_stores(server, node, groups);
-        int dropped = cached ? drop_pages(server, node->id, groups, PAGES_OF_STORES) : 0;
+        int dropped =
+            node_is_direct(node) ? 0 : drop_pages(server, node->id, groups, PAGES_OF_STORES);
         err = err ? err : dropped;
         set_unseen(node, NULL);
     }

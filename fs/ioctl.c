@@ -98,14 +98,13 @@ static int find_own(fuse_req_t request, uint64_t directory, const char *name,
     return !err && caller != 0 && caller != info->uid ? -EPERM : err;
 }
 
-static void commit_by_name(fuse_req_t request, uint64_t directory, const struct nvh_ioc_name *name)
+static int commit_by_name(fuse_req_t request, uint64_t directory, const struct nvh_ioc_name *name)
 {
     struct object_info info;
     int err = find_own(request, directory, name->name, &info);
-    if (err)
-        reply_status(request, err);
-    else
+    if (!err)
         atomic_commit(request, info.id, NULL, name->flags & NVH_COMMIT_WRITTEN);
+    return err;
 }
 
 static int set_seal(fuse_req_t request, uint64_t directory, const char *name, bool sealed)
@@ -131,35 +130,47 @@ static int set_seal(fuse_req_t request, uint64_t directory, const char *name, bo
     return err;
 }
 
-static int carry_out(fuse_req_t request, uint64_t id, unsigned command,
+static int answer_unless(int err, fuse_req_t request, const void *output, size_t length)
+{
+    if (!err)
+        fuse_reply_ioctl(request, 0, output, length);
+    return err;
+}
+
+/* Answers the request, now or later, unless it returns an error. A directory has no `handle`. */
+static int carry_out(fuse_req_t request, uint64_t id, struct handle *handle, unsigned command,
                      union ioctl_argument *argument)
 {
-    struct server *server = server_of(request);
+    struct heap *heap = server_of(request)->heap;
     switch (command) {
     case NVH_IOC_STATUS:
-        return describe(request, id, &argument->status);
+        return answer_unless(describe(request, id, &argument->status), request, &argument->status,
+                             sizeof argument->status);
     case NVH_IOC_SYNC:
-        return heap_writable(server->heap) ? heap_sync_all(server->heap) : 0;
+        return answer_unless(heap_writable(heap) ? heap_sync_all(heap) : 0, request, NULL, 0);
     case NVH_IOC_SEAL:
     case NVH_IOC_UNSEAL:
-        return set_seal(request, id, argument->name.name, command == NVH_IOC_SEAL);
+        return answer_unless(set_seal(request, id, argument->name.name, command == NVH_IOC_SEAL),
+                             request, NULL, 0);
+    case NVH_IOC_PROTECT:
+    case NVH_IOC_UNPROTECT:
+    case NVH_IOC_PROTECTION:
+    case NVH_IOC_PROTECTION_WAIT:
+        return protection_ioctl(request, id, handle, command, argument);
+    case NVH_IOC_GROUP:
+        return handle ? counters_submit(request, handle, &argument->group) : -EISDIR;
+    case NVH_IOC_WAIT:
+    case NVH_IOC_POLL:
+        return handle ? counters_check(request, handle, argument->counter, command == NVH_IOC_WAIT)
+                      : -EISDIR;
+    case NVH_IOC_COMMIT:
+        atomic_commit(request, id, handle, argument->commit.flags & NVH_COMMIT_WRITTEN);
+        return 0;
+    case NVH_IOC_COMMIT_NAME:
+        return commit_by_name(request, id, &argument->name);
     default:
         return -ENOTTY;
     }
-}
-
-static bool is_for_counters(unsigned command)
-{
-    return command == NVH_IOC_GROUP || command == NVH_IOC_WAIT || command == NVH_IOC_POLL;
-}
-
-/* Answers the request unless it returns an error. */
-static int hand_to_counters(fuse_req_t request, struct handle *handle, unsigned command,
-                            const union ioctl_argument *argument)
-{
-    if (command == NVH_IOC_GROUP)
-        return counters_submit(request, handle, &argument->group);
-    return counters_check(request, handle, argument->counter, command == NVH_IOC_WAIT);
 }
 
 static void on_ioctl(fuse_req_t request, fuse_ino_t id, unsigned command, void *address,
@@ -167,36 +178,14 @@ static void on_ioctl(fuse_req_t request, fuse_ino_t id, unsigned command, void *
                      size_t input_length, size_t output_length)
 {
     (void)address;
+    (void)output_length; /* the kernel takes it from the command's number */
     union ioctl_argument argument;
     int err = ioctl_decode(command, input, input_length, &argument);
-    if (!err && output_length > input_length)
-        err = -EINVAL;
-    if (!err && is_for_counters(command)) {
-        err = flags & FUSE_IOCTL_DIR
-                  ? -EISDIR
-                  : hand_to_counters(request, handle_of(file), command, &argument);
-        if (!err)
-            return;
-    }
-    if (!err && is_for_protection(command)) {
-        protection_ioctl(request, id, flags & FUSE_IOCTL_DIR ? NULL : handle_of(file), command,
-                         &argument);
-        return;
-    }
-    if (!err && command == NVH_IOC_COMMIT) {
-        atomic_commit(request, id, handle_of(file), argument.commit.flags & NVH_COMMIT_WRITTEN);
-        return;
-    }
-    if (!err && command == NVH_IOC_COMMIT_NAME) {
-        commit_by_name(request, id, &argument.name);
-        return;
-    }
     if (!err)
-        err = carry_out(request, id, command, &argument);
+        err = carry_out(request, id, flags & FUSE_IOCTL_DIR ? NULL : handle_of(file), command,
+                        &argument);
     if (err)
         reply_status(request, err);
-    else
-        fuse_reply_ioctl(request, 0, &argument, output_length);
 }
 
 void ioctl_register(struct fuse_lowlevel_ops *operations)

@@ -5,10 +5,10 @@
 #include <errno.h>
 #include <string.h>
 
-static_assert(sizeof(struct nvh_ioc_status) == 64 && sizeof(struct nvh_ioc_name) == 264,
+static_assert(sizeof(struct nvh_ioc_status) == 64 && sizeof(struct nvh_ioc_name) == 264 &&
+                  sizeof(struct nvh_ioc_group) == 296 && sizeof(struct nvh_ioc_protect) == 4112 &&
+                  sizeof(struct nvh_ioc_protection) == 4136,
               "the size is part of each command's number");
-
-static_assert(sizeof(struct nvh_ioc_group) == 296, "the size is part of the command's number");
 
 static int check_header(uint32_t version, uint32_t flags)
 {
@@ -16,9 +16,6 @@ static int check_header(uint32_t version, uint32_t flags)
         return -EPROTONOSUPPORT;
     return flags ? -EINVAL : 0;
 }
-
-static_assert(sizeof(struct nvh_ioc_protect) == 4112 && sizeof(struct nvh_ioc_protection) == 4136,
-              "the size is part of each command's number");
 
 static int check_batch(const struct nvh_ioc_protect *batch, uint32_t known_flags)
 {

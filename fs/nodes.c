@@ -6,8 +6,10 @@
 #include "fs/keeper.h"
 #include "fs/log.h"
 #include "heap/clock.h"
+#include "objtable/protection.h"
 
 #define BUCKETS 8191U
+#define DIRECT_USER_LOOKS 20
 
 struct nodes {
     pthread_mutex_t mutex; /* guards the chains and the counts of references */
@@ -118,6 +120,22 @@ void node_put(struct server *server, struct node *node)
     drop(server, node, 1);
 }
 
+bool node_is_direct(struct node *node)
+{
+    pthread_rwlock_rdlock(&node->lock);
+    bool direct = node->backing_id;
+    pthread_rwlock_unlock(&node->lock);
+    return direct;
+}
+
+bool node_may_be_dirty(struct node *node)
+{
+    pthread_rwlock_rdlock(&node->lock);
+    bool may_be_dirty = node->mappers && !node->backing_id;
+    pthread_rwlock_unlock(&node->lock);
+    return may_be_dirty;
+}
+
 /* Takes a reference to the node that `link` leads to, if any. */
 static struct node *follow(struct nodes *nodes, struct node *const *link)
 {
@@ -174,6 +192,19 @@ void node_await_unpin(struct node *node)
 {
     while (node->closing && !node->handles)
         node_pause(node);
+}
+
+int node_has_direct_users(struct server *server, const struct node *node)
+{
+    for (unsigned looks = 0; looks < DIRECT_USER_LOOKS; looks++) {
+        int bypassers = objtable_bypassers(server->table, node->id);
+        if (bypassers < 0)
+            return bypassers;
+        if (!(bypassers & BYPASS_DIRECT))
+            return 0;
+        clock_pause(NS_PER_MS);
+    }
+    return 1;
 }
 
 void node_unpin(struct server *server, const struct node *node)

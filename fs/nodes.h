@@ -29,7 +29,7 @@ struct handle {
     unsigned losses_at_open;
     struct tally tally;
     pid_t opener;
-    bool nonblocking;
+    bool inspects; /* opened O_RDONLY | O_NONBLOCK, as by a tool that wants only its attributes */
     atomic_bool mapped; /* pages of a mapping have been written back through it */
 };
 
@@ -42,13 +42,12 @@ struct node {
     /* Guards the rest. Plain reads and writes share it. Never wait for the kernel under it. */
     pthread_rwlock_t lock;
     struct handle *handles;
-    int backing_id;    /* every handle is direct if this is not 0, and cached if it is */
-    bool shared;       /* the data can change behind the kernel's cache */
-    bool mappers;      /* it has been opened O_RDWR, which a mapping needs to dirty a page */
-    bool awaited;      /* an open has waited in vain for the others to close */
-    bool mapper_stays; /* the same, for an open that might set the atomic attribute */
-    bool maybe_mapped; /* directly and writably, whichever descriptors are still open */
-    bool held;         /* pinned until the kernel forgets it */
+    int backing_id;      /* every handle is direct if this is not 0, and cached if it is */
+    bool shared;         /* the data can change behind the kernel's cache */
+    bool mappers;        /* it has been opened O_RDWR, which a mapping needs to dirty a page */
+    bool maybe_mapped;   /* directly and writably, whichever descriptors are still open */
+    bool held;           /* pinned until the kernel forgets it */
+    unsigned awaited_ms; /* the longest that an open has waited in vain for the others to close */
     struct twins twins;
     struct update_group *unseen; /* whose stores the kernel's pages may lack */
 
@@ -68,12 +67,6 @@ static inline struct handle *handle_of(const struct fuse_file_info *file)
     return (struct handle *)(uintptr_t)file->fh;
 }
 
-/* Whether the kernel may have stores that the heap has not seen. The caller holds the lock. */
-static inline bool node_may_be_dirty(const struct node *node)
-{
-    return node->mappers && !node->backing_id;
-}
-
 void close_handle(struct server *server, struct handle *handle);
 
 int nodes_create(struct server *server);
@@ -84,6 +77,10 @@ void nodes_destroy(struct server *server);
 struct node *node_find(struct server *server, uint64_t id);
 struct node *node_get(struct server *server, uint64_t id);
 void node_put(struct server *server, struct node *node);
+
+/* These take the lock. The second says whether the kernel may have stores that the heap has not. */
+bool node_is_direct(struct node *node);
+bool node_may_be_dirty(struct node *node);
 
 /* Visits every node, with no lock held. */
 void nodes_visit(struct server *server, void (*visit)(struct server *, struct node *, void *),
@@ -103,6 +100,10 @@ void node_await_close(struct node *node, unsigned milliseconds);
 
 /* Likewise waits until the handles that have gone have dropped their pins, or a new one comes. */
 void node_await_unpin(struct node *node);
+
+/* For a node with no direct handles: 1 if its backing file is mapped or open all the same, 0 if
+ * not, or an error. A checkpoint or a tool may have it open for a moment, so a 1 takes 20 ms. */
+int node_has_direct_users(struct server *server, const struct node *node);
 
 /* Drops a pin, and accounts for what that frees. The last can cost a sync, so hold no lock. */
 void node_unpin(struct server *server, const struct node *node);

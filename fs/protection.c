@@ -14,9 +14,7 @@
 #include "objtable/protection.h"
 
 #define STRIPES 64U
-#define CLOSE_WAIT_MS 250
 #define POLL_NS (5 * NS_PER_MS)
-#define UNMAP_TRIES 20
 
 struct job {
     STAILQ_ENTRY(job) link;
@@ -38,14 +36,6 @@ struct protections {
     struct jobs jobs;
     bool stopping;
 };
-
-static bool is_direct(struct node *node)
-{
-    pthread_rwlock_rdlock(&node->lock);
-    bool direct = node->backing_id;
-    pthread_rwlock_unlock(&node->lock);
-    return direct;
-}
 
 /* Ranges that touch are reported as one. */
 static void list_ranges(const struct protection *protection, struct nvh_ioc_protection *state)
@@ -71,9 +61,9 @@ static int describe(struct server *server, struct node *node, struct nvh_ioc_pro
     list_ranges(&protection, state);
     free(protection.ranges);
 
-    int bypassers = !state->total     ? 0
-                    : is_direct(node) ? BYPASS_DIRECT
-                                      : objtable_bypassers(server->table, node->id);
+    int bypassers = !state->total          ? 0
+                    : node_is_direct(node) ? BYPASS_DIRECT
+                                           : objtable_bypassers(server->table, node->id);
     if (bypassers < 0)
         return bypassers;
     state->level = !state->total                  ? NVH_LEVEL_NONE
@@ -94,6 +84,16 @@ static void answer(fuse_req_t request, int err, unsigned command, const void *ar
 static pthread_rwlock_t *stripe_of(struct server *server, uint64_t id)
 {
     return &server->protections->stripes[id % STRIPES];
+}
+
+void protection_hold(struct server *server, uint64_t id)
+{
+    pthread_rwlock_rdlock(stripe_of(server, id));
+}
+
+void protection_let_go(struct server *server, uint64_t id)
+{
+    pthread_rwlock_unlock(stripe_of(server, id));
 }
 
 static int apply(struct server *server, const struct job *job)
@@ -123,10 +123,7 @@ static int apply(struct server *server, const struct job *job)
 static int change(struct server *server, struct job *job)
 {
     struct nvh_ioc_protect *batch = &job->argument.protect;
-    pthread_rwlock_rdlock(&job->node->lock);
     bool may_be_dirty = node_may_be_dirty(job->node);
-    pthread_rwlock_unlock(&job->node->lock);
-
     int err = 0;
     if (may_be_dirty && !batch->count)
         err = coherence_drop_pages(server, job->node->id, 0, 0);
@@ -260,7 +257,9 @@ static int check_object(fuse_req_t request, uint64_t id, bool must_own)
     uid_t caller = fuse_req_ctx(request)->uid;
     if (!err && must_own && caller != 0 && caller != info.uid)
         return -EPERM;
-    return err || S_ISREG(info.mode) ? err : S_ISDIR(info.mode) ? -EISDIR : -EINVAL;
+    if (err || S_ISREG(info.mode))
+        return err;
+    return S_ISDIR(info.mode) ? -EISDIR : -EINVAL;
 }
 
 static int query(struct server *server, uint64_t id, struct nvh_ioc_protection *state)
@@ -279,14 +278,14 @@ static int check_wait(struct server *server, uint64_t id, const struct handle *h
 {
     struct nvh_ioc_protection *state = &job->argument.protection;
     job->deadline = state->timeout_ms ? clock_nanoseconds() + state->timeout_ms * NS_PER_MS : 0;
-    if (!handle || handle->node->id != id || !is_direct(handle->node))
+    if (!handle || handle->node->id != id || !node_is_direct(handle->node))
         return 0;
     int err = query(server, id, state);
     return !err && state->total ? -EDEADLK : err;
 }
 
-void protection_ioctl(fuse_req_t request, uint64_t id, const struct handle *handle,
-                      unsigned command, const union ioctl_argument *argument)
+int protection_ioctl(fuse_req_t request, uint64_t id, const struct handle *handle, unsigned command,
+                     const union ioctl_argument *argument)
 {
     struct server *server = server_of(request);
     struct job job = {.request = request, .command = command, .argument = *argument};
@@ -300,59 +299,12 @@ void protection_ioctl(fuse_req_t request, uint64_t id, const struct handle *hand
         err = -EBADF;
     if (!err && command == NVH_IOC_PROTECTION_WAIT)
         err = check_wait(server, id, handle, &job);
-    if (!err)
-        err = command == NVH_IOC_PROTECTION ? query(server, id, &job.argument.protection)
-                                            : submit(server, id, &job);
-    if (err || command == NVH_IOC_PROTECTION)
-        answer(request, err, command, &job.argument);
-}
-
-/* ---- Serving */
-
-/* A table that cannot be read counts, so that damage never lifts protection. */
-static bool is_protected(struct server *server, uint64_t id)
-{
-    struct protection protection;
-    int err = objtable_protection(server->table, id, &protection);
-    free(protection.ranges);
-    return err || protection.count;
-}
-
-/* The last unpin may have the backing file open for a sync, which would pass for a direct user. */
-void protection_admit(struct server *server, struct node *node)
-{
-    bool direct = node->backing_id && !node->awaited;
-    if (!(direct || node->closing) || !is_protected(server, node->id))
-        return;
-    if (direct) {
-        node_await_close(node, CLOSE_WAIT_MS);
-        node->awaited = node->handles;
-    }
-    node_await_unpin(node);
-}
-
-/* A checkpoint or a tool may have the backing file open for a moment. */
-bool protection_needs_cache(struct server *server, uint64_t id)
-{
-    if (!is_protected(server, id))
-        return false;
-    for (int tries = UNMAP_TRIES; tries > 0; tries--) {
-        int bypassers = objtable_bypassers(server->table, id);
-        if (bypassers < 0 || !(bypassers & BYPASS_DIRECT))
-            return true;
-        clock_pause(NS_PER_MS);
-    }
-    return false;
-}
-
-void protection_hold(struct server *server, uint64_t id)
-{
-    pthread_rwlock_rdlock(stripe_of(server, id));
-}
-
-void protection_let_go(struct server *server, uint64_t id)
-{
-    pthread_rwlock_unlock(stripe_of(server, id));
+    if (err)
+        return err;
+    if (command != NVH_IOC_PROTECTION)
+        return submit(server, id, &job);
+    answer(request, query(server, id, &job.argument.protection), command, &job.argument);
+    return 0;
 }
 
 /* ---- The thread */

@@ -50,5 +50,6 @@ void files_register(struct fuse_lowlevel_ops *operations);
 void ioctl_register(struct fuse_lowlevel_ops *operations);
 void listing_register(struct fuse_lowlevel_ops *operations);
 void names_register(struct fuse_lowlevel_ops *operations);
+void opening_register(struct fuse_lowlevel_ops *operations);
 
 #endif

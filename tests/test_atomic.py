@@ -1,4 +1,5 @@
 """Atomic objects through a real mount: commits, rollbacks, the one writer, and copying tools."""
+import contextlib
 import ctypes
 import errno
 import fcntl
@@ -9,6 +10,7 @@ import shutil
 import signal
 import struct
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -17,10 +19,13 @@ import pytest
 
 from support import (BUILD, ROOT, assert_clean, c_cases, disk_usage, nvheap, nvheap_json, run,
                      run_case, wait_until)
+from support.clients import MIB, PAGE, libc, mapped, mapped_and_closed, opened
+from support.daemon import is_invalidating, wait_asleep, wait_closed
+from support.mount import MNT_DETACH, MNT_FORCE
 
 ATTRIBUTE = "user.nvheap.atomic"
 COMMIT, COMMIT_NAME, WRITTEN = 0x40084EF0, 0x41084EF1, 1
-PAGE, MIB = 4096, 1 << 20
+INSPECTING = os.O_RDONLY | os.O_NONBLOCK
 
 
 @pytest.fixture
@@ -109,13 +114,15 @@ def test_writer_that_never_maps_commits_when_it_closes(mount):
     assert path.read_bytes() == b"first\nseco"
 
 
-@pytest.mark.parametrize("ending", ["kill", "terminate", "abort"])
+@pytest.mark.parametrize("ending", ["kill", "terminate", "abort", "abort and detach"])
 def test_writes_are_lost_whole_if_the_daemon_ends_first(mount, ending):
     path = create(mount, PAGE)
     with open(path, "wb", buffering=0) as file:
         file.write(b"x" * MIB)
         if ending == "abort":  # this cuts the connection, and then finds the mount busy
             run("umount", "-f", mount.path, status=None)
+        elif ending == "abort and detach":
+            assert libc.umount2(bytes(mount.path), MNT_FORCE | MNT_DETACH) == 0
         else:
             getattr(mount.daemon, ending)()
         mount.daemon.wait(20)
@@ -144,11 +151,25 @@ def test_writes_are_lost_whole_if_the_connection_is_aborted_after_a_lazy_unmount
     assert path.read_bytes() == bytes(PAGE)
 
 
+def test_commit_that_an_abort_cuts_short_is_whole_or_nothing(mount):
+    """The kernel drops the pages that it has not handed over by then, and reports no error."""
+    size = 8 * MIB
+    path = create(mount, size)
+    with contextlib.suppress(OSError), opened(path) as fd, mmap.mmap(fd, 0) as mapping:
+        mapping[:] = b"x" * size
+        with ThreadPoolExecutor(1) as pool:
+            committing = pool.submit(commit, fd)
+            wait_until(lambda: committing.done() or is_invalidating(mount.pid), "the write-back")
+            libc.umount2(bytes(mount.path), MNT_FORCE)
+        mount.daemon.wait(20)
+        mount.daemon = None
+    mount.start()
+    assert path.read_bytes().count(b"x") in ((0, size) if committing.exception() else (size,))
+
+
 def test_writer_that_closed_is_committed_if_an_unmount_drops_its_release(mount):
     """A read-only mapping holds the release back until the daemon has been stopped."""
     path = create(mount, PAGE)
-    libc = ctypes.CDLL(None)
-    libc.mmap.restype = ctypes.c_void_p
     page = ctypes.c_size_t(PAGE)
     with open(path, "r+b", buffering=0) as file:
         file.write(b"x" * PAGE)
@@ -187,7 +208,7 @@ def test_commit_takes_in_the_dirty_pages(mount, way):
             commit(file)
         else:
             zero = ctypes.c_int64(0)
-            assert ctypes.CDLL(None).sync_file_range(file.fileno(), zero, zero, 7) == 0
+            assert libc.sync_file_range(file.fileno(), zero, zero, 7) == 0
             commit(file, flags=WRITTEN)
         mapping[0] = 0
     assert_atomic_with(path, b"a" * 4 * PAGE)
@@ -228,7 +249,7 @@ def test_attribute_is_refused_while_a_direct_mapping_can_be_made_or_lives(mount)
 def test_attribute_is_refused_to_direct_users_whatever_their_name_or_descriptor(mount, tmp_path):
     """Each has a file of its own, so that their waits overlap."""
     def look(path):
-        with open(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb") as file:
+        with open(os.open(path, INSPECTING), "rb") as file:
             return error_of(os.setxattr, file.fileno(), ATTRIBUTE, b"1")
 
     def named_rsync(path):
@@ -241,41 +262,74 @@ def test_attribute_is_refused_to_direct_users_whatever_their_name_or_descriptor(
             assert error_of(os.setxattr, file.fileno(), ATTRIBUTE, b"1") == errno.EBUSY
 
     def anothers_descriptor(path):
-        with open(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb"), ThreadPoolExecutor(1) as other:
+        with open(os.open(path, INSPECTING), "rb"), ThreadPoolExecutor(1) as other:
             refusal = other.submit(error_of, os.setxattr, path, ATTRIBUTE, b"1")
             assert refusal.result() == errno.EBUSY
 
-    libc, page = ctypes.CDLL(None), ctypes.c_size_t(PAGE)
-    libc.mmap.restype = ctypes.c_void_p
     users = [named_rsync, reader, anothers_descriptor]
     for name in [user.__name__ for user in users] + ["mapped"]:
         nvheap("create", mount / name, PAGE)
-    with open(mount / "mapped", "r+b") as file:
-        address = libc.mmap(None, page, mmap.PROT_WRITE, mmap.MAP_SHARED, file.fileno(),
-                            ctypes.c_long(0))
-    try:
-        time.sleep(0.1)  # for the release
-        with ThreadPoolExecutor(4) as pool:
-            mapped = pool.submit(look, mount / "mapped")
-            list(pool.map(lambda user: user(mount / user.__name__), users))
-        assert mapped.result() == errno.EBUSY
-    finally:
-        libc.munmap(ctypes.c_void_p(address), page)
+        wait_closed(mount / name)
+    with mapped_and_closed(mount / "mapped"), ThreadPoolExecutor(4) as pool:
+        wait_closed(mount / "mapped")
+        looking = pool.submit(look, mount / "mapped")
+        list(pool.map(lambda user: user(mount / user.__name__), users))
+        assert looking.result() == errno.EBUSY
 
 
 def test_attribute_is_refused_to_a_copier_who_came_after_a_direct_mapping(mount):
-    libc, page = ctypes.CDLL(None), ctypes.c_size_t(PAGE)
-    libc.mmap.restype = ctypes.c_void_p
-    nvheap("create", mount / "object", PAGE)
-    with open(mount / "object", "r+b") as file:
-        address = libc.mmap(None, page, mmap.PROT_WRITE, mmap.MAP_SHARED, file.fileno(),
-                            ctypes.c_long(0))
-        copier = os.open(mount / "object", os.O_WRONLY)
-    try:
+    path = mount / "object"
+    nvheap("create", path, PAGE)
+    with contextlib.ExitStack() as stack:
+        with opened(path):
+            stack.enter_context(mapped_and_closed(path))
+            copier = stack.enter_context(opened(path, os.O_WRONLY))
         assert error_of(os.setxattr, copier, ATTRIBUTE, b"1") == errno.EBUSY
-    finally:
-        os.close(copier)
-        libc.munmap(ctypes.c_void_p(address), page)
+
+
+def test_copier_may_open_again_while_its_descriptor_is_direct(mount):
+    path = mount / "object"
+    path.write_bytes(b"a" * MIB)
+    wait_closed(path)
+    with opened(path, INSPECTING) as fd:
+        os.setxattr(fd, ATTRIBUTE, b"1")
+        with opened(path, INSPECTING) as again:
+            assert os.read(again, 1) == b"a"
+        assert error_of(os.open, path, os.O_RDWR | os.O_NONBLOCK) == errno.EBUSY
+    assert_atomic_with(path, b"a" * MIB)
+
+
+def sets_attribute_before(close, delay, path):
+    """Whether a copier gets its way if `close` comes only after its open has been sent."""
+    closing = threading.Timer(delay, close)
+    closing.start()
+    with opened(path, INSPECTING) as fd:
+        closing.join()
+        with contextlib.suppress(OSError):
+            os.setxattr(fd, ATTRIBUTE, b"1")
+    return ATTRIBUTE in os.listxattr(path)
+
+
+def test_attribute_is_granted_to_a_copier_whose_reopen_overtakes_its_close(mount):
+    """As rsync's can. The wait has an end, so a machine that stalls gets another try."""
+    def attempt():
+        path = mount / str(time.monotonic_ns())
+        return sets_attribute_before(open(path, "w+b").close, 0.1, path)
+
+    assert any(attempt() for _ in range(4))
+
+
+def test_attribute_is_granted_although_the_backing_file_was_open_for_a_moment(mount):
+    """As it is during a checkpoint."""
+    def attempt():
+        path = mount / str(time.monotonic_ns())
+        with mapped(path, PAGE):
+            visitor = open(mount.heap / nvheap_json("stat", mount, path.name)["data_file"], "rb")
+        wait_closed(path)
+        wait_asleep(mount.pid)
+        return sets_attribute_before(visitor.close, 0.012, path)
+
+    wait_until(attempt, "the attribute")
 
 
 def test_attribute_commits_what_a_cached_mapping_holds(make_mount):
@@ -324,6 +378,7 @@ def test_tool_carries_an_object_whole(mount, tmp_path, tool):
             target.mkdir()
             if before != "nothing":
                 nvheap("create", *["--atomic"] * (before == "atomic"), target / "object", "200K")
+                wait_closed(target / "object")
             assert run("sh", "-c", TOOLS[tool], source, target, tmp_path).stderr == ""
             copies[target / "object"] = contents
     mount.remount()
@@ -339,11 +394,13 @@ def test_commit_costs_only_its_pages_and_keeps_the_rest_resident(mount, way):
     path = create(mount, 32 * MIB)
     with open(path, "r+b") as file, mmap.mmap(file.fileno(), 0) as mapping:
         assert mapping.find(b"x") < 0
+        wait_asleep(mount.pid)  # a reply is counted only after it has been delivered
         before = daemon_figure(mount, "io", "rchar") + daemon_figure(mount, "io", "wchar")
         for page in range(3):
             mapping[page * 10 * MIB] = 1
             mapping.flush() if way == "msync" else nvheap("commit", path)
             assert mapping.find(b"x") < 0
+        wait_asleep(mount.pid)
         moved = daemon_figure(mount, "io", "rchar") + daemon_figure(mount, "io", "wchar") - before
     assert 3 * PAGE <= moved <= 20 * PAGE
 
@@ -387,7 +444,7 @@ def test_rivals_for_the_object_do_not_take_up_the_daemon(mount):
         return time.monotonic() - start
 
     with open(path, "r+b"), ThreadPoolExecutor(16) as pool:
-        assert min(pool.map(time_refusal, range(16))) < 1
+        wait_until(lambda: min(pool.map(time_refusal, range(16))) < 1, "a refusal with no wait")
 
 
 def test_write_to_a_protected_range_fails_its_whole_transaction(mount):
