@@ -45,7 +45,6 @@ bool escort_begin(struct escort *escort)
 {
     int ends[2];
     *escort = (struct escort){.status = EXIT_FAILURE};
-    signal(SIGCHLD, SIG_DFL); /* ignoring it, as our parent may have, would lose the status */
     pid_t child = socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends) ? -1 : fork();
     if (child < 0) {
         complain("cannot start the copying process: %s", strerror(errno));

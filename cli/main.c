@@ -1,5 +1,6 @@
 /* The nvheap command: picks the command that the first argument names. */
 #include <errno.h>
+#include <signal.h>
 #include <stdbool.h>
 #include <stdio.h>
 #include <string.h>
@@ -76,6 +77,8 @@ static bool is_named(const char *prefix)
 
 int main(int argc, char **argv)
 {
+    /* Ignoring it, as our parent may have, would lose the exit status of any child. */
+    (void)signal(SIGCHLD, SIG_DFL);
     if (is_named("mount."))
         return command_mount_helper(argc, argv);
     if (is_named("umount."))

@@ -13,7 +13,6 @@
 #include <sys/wait.h>
 
 #include "cli/commands.h"
-#include "cli/mounts.h"
 #include "cli/terminal.h"
 #include "fs/daemon.h"
 #include "fs/descriptors.h"
@@ -46,8 +45,10 @@ struct launch {
 static int check_device(void)
 {
     int fd = open("/dev/fuse", O_RDWR | O_CLOEXEC);
-    if (fd >= 0)
-        return close(fd);
+    if (fd >= 0) {
+        close(fd);
+        return 0;
+    }
     if (errno == ENOENT || errno == ENODEV || errno == ENXIO)
         return fail(ENODEV, "/dev/fuse is missing: run modprobe fuse, or give the container that "
                             "device");
@@ -119,11 +120,10 @@ static int check_empty(const char *point)
     bool empty = !entry;
     int err = empty && errno ? fail_errno("cannot read the mount point %s", point) : 0;
     closedir(directory);
-    return empty ? err
-                 : fail(ENOTEMPTY,
-                        "the mount point %s is not empty; -o nonempty mounts over its "
-                        "files",
-                        point);
+    if (!empty)
+        return fail(ENOTEMPTY, "the mount point %s is not empty; -o nonempty mounts over its files",
+                    point);
+    return err;
 }
 
 static int check_vacant(const struct launch *launch)
@@ -199,12 +199,10 @@ static void on_ready(void *argument)
         tell_service_manager();
         return;
     }
-    setsid();
-    int null = open("/dev/null", O_RDWR | O_CLOEXEC);
-    for (int fd = STDIN_FILENO; null >= 0 && fd <= STDERR_FILENO; fd++)
-        dup2(null, fd);
-    if (null >= 0)
-        close(null);
+    /* These cannot fail: a new child leads no group, and all three descriptors are open. */
+    (void)setsid();
+    (void)dup2(STDIN_FILENO, STDOUT_FILENO);
+    (void)dup2(STDIN_FILENO, STDERR_FILENO);
     (void)dprintf(launch->ready_fd, "\n");
     close(launch->ready_fd);
 }
@@ -235,11 +233,28 @@ static int await_daemon(struct launch *launch, pid_t pid, int fd)
         return statfs(launch->point, &figures) ? fail_errno("%s does not answer", launch->point)
                                                : 0;
     }
-    waitpid(pid, NULL, 0);
+    if (TEMP_FAILURE_RETRY(waitpid(pid, NULL, 0)) < 0)
+        return fail_errno("cannot wait for the daemon");
     if (length > 0)
         return fail(EIO, "%s", said);
     int err = clear_stale_mounts(launch->point);
     return err ? err : fail(EIO, "the daemon died while it was starting");
+}
+
+/* Its input is /dev/null, which on_ready makes its output too. */
+static _Noreturn void become_daemon(struct launch *launch, int ready_fd)
+{
+    (void)prctl(PR_SET_NAME, "nvheap"); /* and not that of a helper; any name is accepted */
+    int null = open("/dev/null", O_RDWR);
+    int err = null < 0 || dup2(null, STDIN_FILENO) < 0 ? fail_errno("cannot open /dev/null") : 0;
+    close_all_but(STDERR_FILENO + 1, ready_fd);
+    launch->point_fd = -1;
+    launch->ready_fd = ready_fd;
+    if (!err)
+        err = run_daemon(launch);
+    if (err && !launch->ready)
+        (void)dprintf(ready_fd, "%s", error_message());
+    exit(err ? EXIT_FAILURE : EXIT_SUCCESS);
 }
 
 static int start_in_background(struct launch *launch)
@@ -248,16 +263,8 @@ static int start_in_background(struct launch *launch)
     if (pipe2(channel, O_CLOEXEC))
         return fail_errno("cannot make a pipe");
     pid_t pid = fork();
-    if (pid == 0) {
-        prctl(PR_SET_NAME, "nvheap"); /* and not that of a helper */
-        close_all_but(STDERR_FILENO + 1, channel[1]);
-        launch->point_fd = -1;
-        launch->ready_fd = channel[1];
-        int err = run_daemon(launch);
-        if (err && !launch->ready)
-            (void)dprintf(channel[1], "%s", error_message());
-        exit(err ? EXIT_FAILURE : EXIT_SUCCESS);
-    }
+    if (pid == 0)
+        become_daemon(launch, channel[1]);
     int err = pid < 0 ? fail_errno("cannot start the daemon") : 0;
     close(channel[1]);
     if (!err)
@@ -273,7 +280,10 @@ static int fill_standard_descriptors(void)
     do
         fd = open("/dev/null", O_RDWR);
     while (fd >= 0 && fd <= STDERR_FILENO);
-    return fd < 0 ? fail_errno("cannot open /dev/null") : close(fd);
+    if (fd < 0)
+        return fail_errno("cannot open /dev/null");
+    close(fd);
+    return 0;
 }
 
 static int launch_mount(struct launch *launch)
@@ -288,7 +298,7 @@ static int launch_mount(struct launch *launch)
     if (!err)
         err = launch->request.foreground ? run_daemon(launch) : start_in_background(launch);
     if (!launch->ready && launch->made_point)
-        rmdir(launch->point);
+        (void)rmdir(launch->point); /* it stays if someone has begun to use it */
     release_point(launch);
     return err;
 }

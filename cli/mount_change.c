@@ -5,13 +5,8 @@
 
 static int check_durability(const struct mount_record *mount, enum durability wanted)
 {
-    struct heap *heap;
     struct heap_usage usage;
-    int err = heap_open(mount->heap, &(struct heap_options){.flags = HEAP_RDONLY}, &heap);
-    if (err)
-        return err;
-    err = heap_usage(heap, &usage);
-    heap_close(heap);
+    int err = mounts_usage(mount, &usage);
     if (!err && usage.durability != wanted && usage.durability != DURABILITY_DETECT)
         return fail(EINVAL, "to change the durability of %s, unmount it first", mount->point);
     return err;

@@ -1,17 +1,12 @@
-/* Reads the mount table, and sends ioctls to the daemons that it names. Finding a mount sends no
- * request, so it works as well when the daemon is dead or stopped. */
+/* Finds mounts in the mount table. That sends no request, so it works as well when the daemon is
+ * dead or stopped. */
 #include "cli/mounts.h"
 
 #include <fcntl.h>
-#include <spawn.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/mount.h>
-#include <sys/stat.h>
-#include <sys/statfs.h>
 #include <sys/sysmacros.h>
-#include <sys/wait.h>
 #include <unistd.h>
 
 #include "heap/error.h"
@@ -81,6 +76,7 @@ int mounts_resolve(const char *path, char resolved[PATH_MAX])
 struct table_row {
     long id;
     dev_t device;
+    uid_t owner;
     char *root, *point, *options, *type, *source;
 };
 
@@ -123,6 +119,8 @@ static bool parse_row(char *line, struct table_row *row)
     row->root = unescape(fields[ROOT]);
     row->point = unescape(fields[POINT]);
     row->options = fields[OPTIONS];
+    const char *owner = tail ? strstr(tail, ",user_id=") : NULL;
+    row->owner = owner ? (uid_t)strtoul(owner + strlen(",user_id="), NULL, 10) : (uid_t)-1;
     unescape(row->source);
     return true;
 }
@@ -139,6 +137,7 @@ static int fill_record(const struct table_row *row, const char *path, struct mou
     const char *inside = strncmp(path, row->point, length) == 0 ? path + length : "";
     inside += strspn(inside, "/");
     mount->device = row->device;
+    mount->owner = row->owner;
     mount->read_only = strncmp(row->options, "ro", 2) == 0;
     mount->at_point = strcmp(path, row->point) == 0;
     int err = join(mount->point, row->point, "");
@@ -241,153 +240,4 @@ int mounts_of_heap(const char *heap, struct mount_record *mount)
     int err = mounts_resolve(heap, resolved);
     struct query query = {.path = resolved, .id = -1};
     return err ? err : search_table(&query, mount);
-}
-
-/* ---- Talking to the daemon */
-
-static bool means_dead(int number)
-{
-    return number == ENOTCONN || number == ECONNABORTED;
-}
-
-bool mounts_stale(const struct mount_record *mount)
-{
-    struct statfs figures;
-    return statfs(mount->point, &figures) && means_dead(errno);
-}
-
-/* Returns 0 or a negative errno, with a sentence only for what concerns the mount as a whole. */
-static int send_ioctl(const char *directory, unsigned long command, void *argument)
-{
-    int fd = open(directory, O_RDONLY | O_CLOEXEC);
-    int err = fd < 0 || ioctl(fd, command, argument) ? errno : 0;
-    if (fd >= 0)
-        close(fd);
-    if (means_dead(err))
-        return fail(ENOTCONN, "%s: the mount's daemon has died; mount it again", directory);
-    return err ? fail(err, "%s: %s", directory, strerror(err)) : 0;
-}
-
-int mounts_status(const struct mount_record *mount, uint64_t object, struct nvh_ioc_status *status)
-{
-    *status = (struct nvh_ioc_status){.version = NVH_IOC_VERSION, .object = object};
-    return send_ioctl(mount->point, NVH_IOC_STATUS, status);
-}
-
-int mounts_sync(const struct mount_record *mount)
-{
-    int err = send_ioctl(mount->point, NVH_IOC_SYNC, NULL);
-    if (err && err != -ENOTCONN && err != -EACCES)
-        return fail(-err, "cannot sync %s: %s", mount->heap, strerror(-err));
-    return err;
-}
-
-const char *mounts_direct_obstacle(uint32_t direct)
-{
-    switch (direct) {
-    case NVH_DIRECT_ON:
-        return NULL;
-    case NVH_DIRECT_DISABLED:
-        return "mounted with -o nodirect";
-    case NVH_DIRECT_NO_KERNEL:
-        return "the kernel has no FUSE passthrough, which came with Linux 6.9";
-    case NVH_DIRECT_NO_PRIVILEGE:
-        return "the daemon lacks CAP_SYS_ADMIN";
-    case NVH_DIRECT_STACKED:
-        return "the heap lies on a stacked file system, such as overlayfs";
-    case NVH_DIRECT_UNRECOVERED:
-        return "the mount is read-only and the heap awaits recovery";
-    default:
-        return "the kernel refused the heap's files";
-    }
-}
-
-int mounts_seal(const char *path, bool sealed)
-{
-    char directory[PATH_MAX];
-    int err = mounts_resolve(path, directory);
-    if (err)
-        return err;
-    struct stat status;
-    if (stat(directory, &status))
-        return fail_errno("%s", path);
-    if (!S_ISREG(status.st_mode))
-        return fail(EINVAL, "%s is not a regular file, so it cannot have a seal", path);
-
-    struct nvh_ioc_name argument = {.version = NVH_IOC_VERSION};
-    snprintf(argument.name, sizeof argument.name, "%s", strrchr(directory, '/') + 1);
-    go_up(directory);
-    err = send_ioctl(directory, sealed ? NVH_IOC_SEAL : NVH_IOC_UNSEAL, &argument);
-    if (err == -EBUSY)
-        return fail(EBUSY, "%s is in use; close and unmap it first", path);
-    if (err == -EPERM)
-        return fail(EPERM, "only its owner or root may change the seal of %s", path);
-    if (err && err != -ENOTCONN)
-        return fail(-err, "%s: %s", path, strerror(-err));
-    return err;
-}
-
-/* ---- Remounting and unmounting */
-
-/* The kernel does not pass on the sync that comes with a remount. */
-int mounts_set_flags(const struct mount_record *record, unsigned long flags)
-{
-    flags &= MS_RDONLY | MS_NOSUID | MS_NODEV | MS_NOEXEC; /* which have the values of ST_ */
-    if (mount(NULL, record->point, NULL, flags | MS_REMOUNT | MS_NOATIME, NULL) == 0)
-        return mounts_sync(record);
-    if (errno == EBUSY)
-        return fail(EBUSY, "%s is busy: a file in it is open for writing", record->point);
-    return fail_errno("cannot remount %s", record->point);
-}
-
-int mounts_force(const struct mount_record *mount, bool lazy)
-{
-    if (umount2(mount->point, UMOUNT_NOFOLLOW | MNT_FORCE | (lazy ? MNT_DETACH : 0)))
-        return fail_errno("cannot unmount %s by force", mount->point);
-    return 0;
-}
-
-static int run_fusermount(const char *point, bool lazy)
-{
-    int output[2];
-    if (pipe2(output, O_CLOEXEC))
-        return fail_errno("cannot make a pipe");
-    const char *arguments[] = {"fusermount3", lazy ? "-uz" : "-u", "--", point, NULL};
-    posix_spawn_file_actions_t actions;
-    pid_t pid = 0;
-    int err = posix_spawn_file_actions_init(&actions);
-    if (!err) {
-        err = posix_spawn_file_actions_adddup2(&actions, output[1], STDERR_FILENO);
-        if (!err)
-            err = posix_spawnp(&pid, arguments[0], &actions, NULL, (char **)arguments, environ);
-        posix_spawn_file_actions_destroy(&actions);
-    }
-    close(output[1]);
-
-    char said[PATH_MAX + 256] = "";
-    size_t length = 0;
-    ssize_t count;
-    while ((count = read(output[0], said + length, sizeof said - 1 - length)) > 0)
-        length += (size_t)count;
-    close(output[0]);
-    if (err)
-        return fail(err, "cannot run fusermount3 to unmount %s: %s", point, strerror(err));
-    int status;
-    if (waitpid(pid, &status, 0) != pid)
-        return fail_errno("cannot wait for fusermount3");
-    if (length > 0 && said[length - 1] == '\n')
-        said[length - 1] = '\0';
-    return status ? fail(strstr(said, strerror(EBUSY)) ? EBUSY : EPERM, "%s", said) : 0;
-}
-
-int mounts_detach(const struct mount_record *mount, bool lazy)
-{
-    int err = 0;
-    if (umount2(mount->point, UMOUNT_NOFOLLOW | (lazy ? MNT_DETACH : 0)))
-        err = errno == EPERM ? run_fusermount(mount->point, lazy)
-                             : fail_errno("cannot unmount %s", mount->point);
-    if (err == -EBUSY)
-        return fail(EBUSY, "%s is busy: a process has a file in it open or mapped, or works in it",
-                    mount->point);
-    return err;
 }

@@ -11,7 +11,6 @@
 #include "cli/arguments.h"
 #include "cli/commands.h"
 #include "cli/mount.h"
-#include "cli/mounts.h"
 #include "cli/terminal.h"
 #include "fs/daemon.h"
 
@@ -29,27 +28,45 @@ static const struct syntax syntax = {
     "has died.",
     0, 1, 1};
 
-/* Ways to follow the daemon. Either is -1 if it cannot be had. */
+/* Ways to follow the daemon. Either is -1 if it cannot be had, and `process` is to be trusted only
+ * beside a pipe. */
 struct watch {
     int exit_pipe, process;
 };
 
+/* Returns the pipe that the daemon has named, or -1. A daemon can name any process, and root could
+ * drain the pipe and signal the process whoever's they were. So both must be the mount owner's. */
+static int open_exit_pipe(const struct nvh_ioc_status *status, uid_t owner)
+{
+    char path[64];
+    struct stat file;
+    snprintf(path, sizeof path, "/proc/%u/fd", status->pid);
+    if (stat(path, &file) || file.st_uid != owner)
+        return -1;
+
+    /* Opening a device can have effects, so what is opened is what has been looked at. */
+    snprintf(path, sizeof path, "/proc/%u/fd/%d", status->pid, status->exit_pipe);
+    int named = open(path, O_PATH | O_CLOEXEC);
+    if (named < 0)
+        return -1;
+    bool fits = fstat(named, &file) == 0 && S_ISFIFO(file.st_mode) && file.st_uid == owner;
+    snprintf(path, sizeof path, "/proc/self/fd/%d", named);
+    int fd = fits ? open(path, O_RDONLY | O_NONBLOCK | O_CLOEXEC) : -1;
+    close(named);
+    return fd;
+}
+
+/* The process is taken hold of before it is checked, as its id could pass to another in between. */
 static struct watch watch_daemon(const struct mount_record *mount)
 {
     struct watch watch = {-1, -1};
     struct nvh_ioc_status status;
-    struct stat file;
-    if (mounts_status(mount, 0, &status) || stat("/proc/self/ns/pid", &file) ||
-        file.st_ino != status.pid_namespace)
+    struct stat namespace;
+    if (mounts_status(mount, 0, &status) || stat("/proc/self/ns/pid", &namespace) ||
+        namespace.st_ino != status.pid_namespace)
         return watch;
-
-    char path[64];
-    snprintf(path, sizeof path, "/proc/%u/fd/%d", status.pid, status.exit_pipe);
-    if (stat(path, &file) || !S_ISFIFO(file.st_mode))
-        return watch;
-    watch.exit_pipe = open(path, O_RDONLY | O_NONBLOCK | O_CLOEXEC);
-    if (watch.exit_pipe >= 0)
-        watch.process = (int)syscall(SYS_pidfd_open, status.pid, 0);
+    watch.process = (int)syscall(SYS_pidfd_open, status.pid, 0);
+    watch.exit_pipe = open_exit_pipe(&status, mount->owner);
     return watch;
 }
 
@@ -92,21 +109,16 @@ static int await_verdict(const struct watch *watch, bool everywhere)
     return *verdict == DAEMON_SYNCED;
 }
 
-static int await_unmounted(const char *path)
+static int await_unmounted(const struct mount_record *mount)
 {
     for (int waited = 0; waited < BLIND_WAIT_MS; waited += POLL_MS) {
-        struct heap *heap;
-        struct heap_usage figures;
-        int err = heap_open(path, &(struct heap_options){.flags = HEAP_RDONLY}, &heap);
-        if (err)
-            return err;
-        err = heap_usage(heap, &figures);
-        heap_close(heap);
-        if (err || !figures.mounted)
+        struct heap_usage usage;
+        int err = mounts_usage(mount, &usage);
+        if (err || !usage.mounted)
             return err;
         usleep(POLL_MS * 1000);
     }
-    return fail(ETIMEDOUT, "unmounted, but the daemon of %s is still running", path);
+    return fail(ETIMEDOUT, "unmounted, but the daemon of %s is still running", mount->heap);
 }
 
 /* Does what a daemon that died, or could not be watched, may have left undone. Recovery can make
@@ -118,7 +130,7 @@ static int settle(const struct mount_record *mount, bool wait)
         return errno == ENOENT ? 0 : fail_errno("unmounted, but cannot sync %s", mount->heap);
     struct stat status;
     bool ours = fstat(directory, &status) == 0 && status.st_uid == geteuid();
-    int err = wait ? await_unmounted(mount->heap) : 0;
+    int err = wait ? await_unmounted(mount) : 0;
     if (!err && !ours && syncfs(directory))
         err = fail_errno("unmounted, but cannot sync %s", mount->heap);
     close(directory);

@@ -1,4 +1,5 @@
 """nvheap mount, nvheap umount and mount.nvheap: options, bad input, and users without privilege."""
+import contextlib
 import errno
 import os
 import shutil
@@ -27,7 +28,7 @@ def contents(directory, ignored=()):
 
 def has_ended(pid):
     try:
-        return Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2][0] == "Z"
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2][0] in "ZX"
     except (FileNotFoundError, ProcessLookupError):
         return True
 
@@ -168,13 +169,33 @@ def test_umount_of_a_bind_mount_leaves_the_daemon_serving(make_mount, tmp_path):
     assert mount.daemon.poll() is None and tmp_path / "alias" not in mount_points()
 
 
-def test_umount_ends_a_daemon_that_another_namespace_keeps_mounted(make_mount):
-    mount = make_mount()
+@contextlib.contextmanager
+def another_mount_namespace():
     with subprocess.Popen(["unshare", "-m", "sh", "-c", "echo; read line"], stdin=subprocess.PIPE,
                           stdout=subprocess.PIPE) as holder:
         holder.stdout.readline()
-        mount.stop()
+        yield
         assert holder.poll() is None
+
+
+def test_umount_ends_a_daemon_that_another_namespace_keeps_mounted(make_mount):
+    mount = make_mount()
+    with another_mount_namespace():
+        mount.stop()
+
+
+@pytest.mark.unsanitized
+def test_umount_signals_no_process_that_is_not_the_mount_owners(heap_path, point):
+    """The kernel takes the real user for the owner, so this daemon names another's process."""
+    run("setpriv", f"--ruid={NOBODY}", NVHEAP, "mount", "-o", "allow_other", heap_path, point)
+    pid = status(point).pid
+    with another_mount_namespace():
+        umount = subprocess.Popen([NVHEAP, "umount", point])
+        wait_until(lambda: point not in mount_points(), "the unmount")
+        with pytest.raises(subprocess.TimeoutExpired):
+            umount.wait(2.5)  # the signal would go after 2 s
+        assert not has_ended(pid)
+    assert umount.wait(30) == 0
 
 
 def test_umount_waits_for_a_daemon_in_another_process_namespace(make_mount):
@@ -233,10 +254,11 @@ def test_helper_follows_the_conventions_of_mount(heap_path, point, tmp_path):
 
 
 UNPRIVILEGED_USER = f"""
-import fcntl, mmap, os, struct, subprocess
+import fcntl, mmap, os, signal, struct, subprocess
 
 def nvheap(*arguments):
-    subprocess.run(["./nvheap", *arguments], check=True, timeout=30)
+    subprocess.run(["./nvheap", *arguments], check=True, timeout=30,
+                   preexec_fn=lambda: signal.signal(signal.SIGCHLD, signal.SIG_IGN))
 
 def daemon():
     fd = os.open("mnt", os.O_RDONLY)
