@@ -77,7 +77,7 @@ def in_heap(mount, name, place=None):
 def gated(request, make_mount, tmp_path):
     """A mount that can be stalled."""
     return make_mount(direct=request.param == "direct", tool=program("counters_daemon"),
-                      env={"NVHEAP_TEST_GATE": str(tmp_path / "gate")}, lifetime=60)
+                      env={"NVHEAP_TEST_GATE": str(tmp_path / "gate")})
 
 
 @contextlib.contextmanager

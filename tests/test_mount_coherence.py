@@ -6,13 +6,13 @@ import select
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import pytest
 
 from support import assert_clean, disk_usage, wait_until
 from support.clients import (KEEP_SIZE, KIB, MAPPABLE, MIB, PACKED, PAGE, PUNCH_HOLE, Library,
                              fails_with, fallocate, mapped, opened)
+from support.daemon import descriptors, is_invalidating
 
 homes = pytest.mark.parametrize("home", [PACKED, MAPPABLE], ids=["packed", "mappable"])
 
@@ -165,8 +165,8 @@ def test_twins_of_a_large_object_do_not_stay_in_memory(make_mount):
     with Library(mount.heap) as library, mapped(mount / "f") as mapping:
         library.do("lookup", "f")
         assert mapping[::PAGE] == b"." * (size // PAGE)
-        descriptors = [entry.path for entry in os.scandir(f"/proc/{mount.pid}/fd")]
-        in_memory = sum(os.stat(fd).st_blocks for fd in descriptors if "memfd" in os.readlink(fd))
+        in_memory = sum(found.st_blocks for target, found in descriptors(mount.pid)
+                        if "memfd" in target)
         assert 0 < in_memory * 512 <= 9 * MIB
         for offset in 0, size - 2:
             mapping[offset] = ord("m")
@@ -207,12 +207,6 @@ while True:
     if sys.argv[2] == "0":
         mapping.flush(0, 4096)
 """
-
-
-def is_invalidating(pid):
-    """Whether a thread is waiting, in a write to the FUSE device, for a page."""
-    stacks = (path.read_text() for path in Path(f"/proc/{pid}/task").glob("*/stack"))
-    return any("fuse_reverse_inval_inode" in stack for stack in stacks)
 
 
 def test_daemon_that_is_killed_while_invalidating_dies_and_frees_its_clients(make_mount, heap_path):

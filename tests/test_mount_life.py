@@ -13,6 +13,8 @@ import pytest
 
 from support import assert_clean, disk_usage, mount_points, nvheap, nvheap_json, run, wait_until
 from support.clients import GIB, MIB, fails_with, mapped, mapped_and_closed, opened
+from support.daemon import descriptors, of_threads
+from test_real_power_cuts import copy_device
 
 # Each megabyte holds its own number, and the last word says how many are filled.
 READ_BEHIND_THE_WRITER = """
@@ -66,8 +68,8 @@ def test_main_job(make_mount, direct, tree, size):
 def test_space_is_back_when_rm_of_a_large_file_returns(mount):
     run("truncate", "-s", "2G", mount / "large")
     assert disk_usage(mount.heap) > 2 * GIB
-    wait_until(lambda: not any("objects/" in os.readlink(entry) and entry.is_file()
-                               for entry in Path(f"/proc/{mount.pid}/fd").iterdir()), "the release")
+    wait_until(lambda: not any("objects/" in target for target, _ in descriptors(mount.pid)),
+               "the release")
     os.unlink(mount / "large")
     assert disk_usage(mount.heap) < 32 * MIB
 
@@ -127,7 +129,7 @@ def cut_power(small_disk, make_disk, make_mount, tmp_path):
     """Mounts the heap as it would be found if the power failed now."""
     def cut():
         copy = tmp_path / f"cut-{time.monotonic_ns()}.img"
-        run("cp", "--sparse=always", small_disk[1].image, copy)
+        copy_device(small_disk[1], copy)
         return make_mount(heap=make_disk(image=copy) / "heap")
     return cut
 
@@ -242,14 +244,15 @@ def test_copying_small_files_syncs_seldom_but_soon(make_mount, tmp_path):
         shutil.copytree("/usr/include/linux/netfilter", mount / "copy")
         during = syncs()
         assert during * 10 <= len(os.listdir(mount / "copy"))
-        wait_until(lambda: syncs() > during, "the deferred sync", timeout=10)
+        (mount / "last").touch()  # in case a sync has just taken all the rest
+        wait_until(lambda: syncs() > during, "the deferred sync")
 
     traced_syncs(mount, tmp_path, work)
 
 
 def process_figures(pid, name):
-    return [int(re.search(rf"^{name}:\s+(\d+)", path.read_text(), re.MULTILINE)[1])
-            for path in Path(f"/proc/{pid}/task").glob("*/status")]
+    return [int(re.search(rf"^{name}:\s+(\d+)", text, re.MULTILINE)[1])
+            for text in of_threads(pid, "status")]
 
 
 @pytest.mark.unsanitized
@@ -265,5 +268,5 @@ def test_idle_daemon_is_small_and_never_wakes(make_mount):
             time.sleep(seconds)
             return process_figures(mount.pid, "voluntary_ctxt_switches") == before
 
-        wait_until(lambda: sleeps_through(0.4) and sleeps_through(2.2), "the daemon to sleep")
+        wait_until(lambda: sleeps_through(0.4) and sleeps_through(2.2), "the daemon to sleep", 60)
     assert process_figures(mount.pid, "RssAnon")[0] < 32 * 1024

@@ -7,23 +7,19 @@ import struct
 import subprocess
 import sys
 import threading
-import time
 
 import pytest
 
-from support import assert_clean, nvheap_json, run, wait_until
-from support.clients import (CACHED, CLOSED, DIRECT, DIRECT_DISABLED, DIRECT_ON, DIRECT_STACKED,
+from support import assert_clean, nvheap_json, run
+from support.clients import (CACHED, DIRECT, DIRECT_DISABLED, DIRECT_ON, DIRECT_STACKED,
                              IOC_SEAL, IOC_SYNC, IOC_UNSEAL, MIB, NAME_LAYOUT, NOBODY, as_user,
                              fails_with, ioctl, mapped, mapped_and_closed, opened, seal, service,
                              status)
+from support.daemon import wait_asleep, wait_closed
 
 
 def has_own_file(mount, name):
     return nvheap_json("stat", mount.heap, name)["data_file"].startswith("objects/")
-
-
-def wait_closed(path):
-    wait_until(lambda: service(path) == CLOSED, "the release")
 
 
 def test_status_says_how_the_mount_maps(mount):
@@ -38,16 +34,15 @@ def test_direct_file_is_read_written_and_mapped_without_the_daemon(make_mount):
     mount = make_mount()
     with opened(mount / "f") as fd, mapped(mount / "f", MIB) as mapping:
         os.pwrite(fd, b"the first write asks about set-id bits", 0)
-        rescue = threading.Timer(5, mount.daemon.send_signal, [signal.SIGCONT])
+        rescue = threading.Timer(30, mount.daemon.send_signal, [signal.SIGCONT])
         rescue.start()
         mount.daemon.send_signal(signal.SIGSTOP)
         try:
             os.waitpid(mount.pid, os.WUNTRACED)
-            began = time.monotonic()
             mapping[500:506] = b"stored"
             os.pwrite(fd, b"written", 0)
             assert (mapping[:7], os.pread(fd, 6, 500)) == (b"written", b"stored")
-            assert time.monotonic() - began < 4, "it waited for the daemon"
+            assert os.waitid(os.P_PID, mount.pid, os.WCONTINUED | os.WNOHANG) is None, "it waited"
         finally:
             rescue.cancel()
             mount.daemon.send_signal(signal.SIGCONT)
@@ -59,6 +54,7 @@ def test_small_file_moves_out_only_when_opened_for_reading_and_writing(mount):
     with opened(path, os.O_RDONLY) as fd, mmap.mmap(fd, 0, prot=mmap.PROT_READ) as mapping:
         assert (mapping[:], service(path)) == (b"small", CACHED)
     assert not has_own_file(mount, "f")
+    wait_closed(path)
     with mapped(path) as mapping:
         assert (mapping[:], service(path)) == (b"small", DIRECT if mount.direct else CACHED)
     assert has_own_file(mount, "f")
@@ -126,7 +122,7 @@ def test_direct_mapping_outlives_the_daemon_and_loses_nothing_to_the_next(make_m
         old[:4] = b"last"
     reader.close()
     wait_closed(mount / "f")
-    time.sleep(0.05)  # for the release to finish, which finds the old mapping gone
+    wait_asleep(mount.pid)  # for the release to finish, which finds the old mapping gone
     assert (mount / "f").read_bytes()[:4] == b"last"
     mount.stop()
     assert_clean(mount.heap)

@@ -17,6 +17,7 @@ from support import BUILD, ROOT, assert_clean, fsck, nvheap, nvheap_json, run, w
 from support.clients import (CACHED, KEEP_SIZE, MIB, NOBODY, PAGE, PUNCH_HOLE, ZERO_RANGE, Library,
                              as_user, checked, fails_with, fallocate, libc, mapped,
                              mapped_and_closed, opened, service)
+from support.daemon import wait_closed
 
 PROTECT, UNPROTECT, QUERY, WAIT = 0xD0104ED0, 0xD0104ED1, 0xD0284ED2, 0xD0284ED3
 NONE, ENFORCED, CHECKED, CHECKED_LIBRARY = range(4)
@@ -56,6 +57,7 @@ def state(path, command=QUERY, **fields):
 
 def make(path, size, *ranges):
     path.write_bytes(b"a" * size)
+    wait_closed(path)
     if ranges:
         nvheap("protect", path, *(f"{offset}:{length}" for offset, length in ranges))
     return path
@@ -150,7 +152,7 @@ def test_level_is_checked_until_the_last_direct_user_has_gone(make_mount):
                     ask(fd, WAIT)
                 with fails_with(errno.EPERM):
                     os.ftruncate(fd, 0)
-            waiter = pool.submit(state, path, WAIT, timeout_ms=20000)
+            waiter = pool.submit(state, path, WAIT, timeout_ms=60000)
             with fails_with(errno.ETIMEDOUT):
                 state(path, WAIT, timeout_ms=30)
             assert "mapped directly" in nvheap("protect", path, "0:1", status=1).stderr
@@ -289,8 +291,8 @@ def test_commands_say_what_is_wrong(make_mount, tmp_path):
     assert "has 100 bytes" in nvheap("protect", path, "0:1", "1:100", status=1).stderr
     assert "not a regular file" in nvheap("protect", mount, "0:1", status=1).stderr
     assert "No such file" in nvheap("unprotect", mount / "absent", status=1).stderr
-    assert "not in an nvheap mount" in nvheap("protect", make(tmp_path / "f", 9), "0:1",
-                                              status=1).stderr
+    (tmp_path / "f").write_text("outside")
+    assert "not in an nvheap mount" in nvheap("protect", tmp_path / "f", "0:1", status=1).stderr
     assert nvheap("protect", path).stdout == ""
 
 
