@@ -6,10 +6,9 @@
 import os
 import re
 import sys
-import tempfile
 from concurrent.futures import ThreadPoolExecutor
 
-from support import BUILD, program, run
+from support import BUILD, program, run, scratch_directory
 
 EVERY_MODE = ["commit", "checkpoint chunks", "checkpoint anchor", "persist", "persist file",
               "publish"]
@@ -28,7 +27,7 @@ SHARE = 2500  # images in one run
 
 
 def crash(workload, *arguments, **options):
-    with tempfile.TemporaryDirectory(prefix="nvheap-crash-", dir="/dev/shm") as place:
+    with scratch_directory("/dev/shm") as place:
         return run(program(workload), place, *arguments, timeout=3600, **options)
 
 

@@ -10,14 +10,11 @@ import contextlib
 import itertools
 import random
 import signal
-import tempfile
 import time
-from pathlib import Path
 
-from support import Mount, assert_clean, wait_until
+from support import MODES, Mount, assert_clean, scratch_directory, wait_until
 from support.crew import CALL_FAILED, Seat, assert_nothing_leaked
 
-MODES = ["disk", "pmem", "process"]
 WAYS = ["direct", "cached", "unmounted"]
 ROUND_KILLS = 140
 DAEMON_LOST = ("ENOTCONN", "ECONNABORTED", "EIO")
@@ -128,8 +125,8 @@ def main():
         if counts.total() >= arguments.kills:
             break
         print(f"{counts.total()} kills; next --seed {seed} --mode {mode} --way {way}", flush=True)
-        with tempfile.TemporaryDirectory(prefix="nvheap-kills-") as directory:
-            game = Round(Path(directory).resolve(), seed, mode, way)
+        with scratch_directory() as directory:
+            game = Round(directory, seed, mode, way)
             counts += game.play(min(ROUND_KILLS, arguments.kills - counts.total()))
             steps += sum(seat.steps for seat in game.seats)
     print(f"{counts.total()} kills ({counts['library']} library processes, {counts['mount']} mount "

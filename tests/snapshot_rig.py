@@ -1,7 +1,6 @@
 """Takes snapshots and exports of a heap under the load of tests/c/snapshot_load.c, and kills or
 stops the copier and the writers meanwhile. As a program it does so at length."""
 import argparse
-import contextlib
 import itertools
 import json
 import os
@@ -10,13 +9,11 @@ import shutil
 import signal
 import struct
 import subprocess
-import tempfile
 import time
-from pathlib import Path
 
-from support import NVHEAP, Mount, detach_below, fsck, program, run, wait_until
-
-FOREVER = 2 ** 63
+from support import (MODES, NVHEAP, PATIENCE, Mount, fsck, program, run, scratch_directory,
+                     wait_until)
+from support.crew import FOREVER
 
 
 class Load:
@@ -42,7 +39,7 @@ class Load:
         if self.mount and kind:
             self.mount.close(failed=True)
         for worker in self.workers.values():
-            worker.wait(20)
+            worker.wait(PATIENCE)
         if self.mount and not kind:
             self.mount.close()
 
@@ -64,7 +61,7 @@ class Load:
         for number in list(self.workers) if numbers is None else numbers:
             worker = self.workers.pop(number)
             worker.kill()
-            assert worker.wait(20) == -signal.SIGKILL
+            assert worker.wait(PATIENCE) == -signal.SIGKILL
 
     def steps(self):
         """How many of each worker's steps have been acknowledged."""
@@ -90,13 +87,21 @@ class Load:
         return steps
 
 
+def add_ballast(heap, mebibytes=6):
+    """Adds data at the end of the chunk file, which is what a first pass reads last."""
+    run(program("snapshot_load"), "ballast", heap, mebibytes)
+
+
 def start_copy(heap, copy, stream=False):
     """Starts a snapshot, or an export into an import. Returns the processes."""
+    def start(*words, **options):
+        return subprocess.Popen([NVHEAP, *words], stderr=subprocess.PIPE, **options)
+
     if not stream:
-        return [subprocess.Popen([NVHEAP, "snapshot", heap, copy])]
-    export = subprocess.Popen([NVHEAP, "export", heap], stdout=subprocess.PIPE)
+        return [start("snapshot", heap, copy)]
+    export = start("export", heap, stdout=subprocess.PIPE)
     with export.stdout:
-        return [export, subprocess.Popen([NVHEAP, "import", copy], stdin=export.stdout)]
+        return [export, start("import", copy, stdin=export.stdout)]
 
 
 def partial(copy):
@@ -120,12 +125,14 @@ def copy_once(load, copy, stream, trouble, chance):
             victim.send_signal(signal.SIGKILL if trouble == "kill" else signal.SIGSTOP)
             load.await_progress()
             victim.send_signal(signal.SIGCONT)
-        statuses = [process.wait(60) for process in processes]
+        # A command's stderr ends only once its child has gone too, which outlives a kill.
+        complaints = [process.communicate(timeout=PATIENCE)[1] for process in processes]
     finally:
         for process in processes:
             process.kill()
-    assert trouble == "kill" or not any(statuses)
-    wait_until(lambda: not partial(copy).exists(), "the partial copy to go")
+    statuses = [process.returncode for process in processes]
+    assert trouble == "kill" or not any(statuses), complaints
+    assert not partial(copy).exists()
     assert copy.exists() or statuses[-1]
     return (copy, before, load.steps()) if copy.exists() else None
 
@@ -145,15 +152,6 @@ def copy_under_load(load, directory, troubles, chance):
     return len(list(filter(None, results)))
 
 
-@contextlib.contextmanager
-def fresh_directory(parent):
-    with tempfile.TemporaryDirectory(prefix="nvheap-snapshots-", dir=parent) as directory:
-        try:
-            yield Path(directory)
-        finally:
-            detach_below(directory)
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("count", type=int)
@@ -161,14 +159,14 @@ def main():
     parser.add_argument("--directory", default="/dev/shm")
     arguments = parser.parse_args()
     chance = random.Random(arguments.seed)
-    settings = itertools.product([None, "direct", "cached"], ["disk", "pmem", "process"])
+    settings = itertools.product([None, "direct", "cached"], MODES)
     tried = made = 0
     for way, mode in itertools.cycle(settings):
         if tried >= arguments.count:
             break
         print(mode, way, flush=True)
         troubles = chance.choices([None, "kill writer", "kill", "stop"], [3, 3, 1, 1], k=20)
-        with fresh_directory(arguments.directory) as place, Load(place, mode, way, 3) as load:
+        with scratch_directory(arguments.directory) as place, Load(place, mode, way, 3) as load:
             made += copy_under_load(load, place, troubles, chance)
         tried += len(troubles)
     print(f"{made} sound copies of heaps under load, and {tried - made} killed with nothing left")

@@ -1,5 +1,4 @@
 """nvheap ls, stat, info, create, seal and unseal, and the command line itself."""
-import hashlib
 import mmap
 import os
 import re
@@ -7,16 +6,12 @@ import re
 import pytest
 
 from support import ROOT, assert_clean, disk_usage, fsck, nvheap, nvheap_json, run
+from support.clients import await_closed
+from support.damage import contents, overwrite
 
 COMMANDS = ["mount", "umount", "ls", "stat", "info", "map", "snapshot", "export", "import",
             "create", "protect", "unprotect", "commit", "seal", "unseal"]
 BIG = bytes(range(256)) * 12289
-
-
-def fingerprint(directory):
-    """All that is stored in a directory. Any opener of a heap may write its two volatile files."""
-    return {path: hashlib.sha1(path.read_bytes()).digest() for path in directory.rglob("*")
-            if path.is_file() and path.name not in ("shared", "pins")}
 
 
 @pytest.fixture
@@ -25,6 +20,7 @@ def filled(make_mount):
     (mount / "dir/deep").mkdir(parents=True)
     (mount / "dir/deep/note").write_text("a packed object")
     (mount / "big").write_bytes(BIG)
+    await_closed(mount / "dir/deep/note", mount / "big")
     (mount / "big").chmod(0o4750)
     os.chown(mount / "dir", 12, 34)
     os.utime(mount / "big", ns=(1, 1_500_000_000_123_456_789))
@@ -105,9 +101,7 @@ def test_stat_says_where_the_data_and_header_lie(filled):
         assert (filled.heap / place["data_file"]).read_bytes()[place["data_offset"]:].startswith(
             content)
 
-    with open(filled.heap / place["header_file"], "r+b") as file:
-        file.seek(place["header_offset"])
-        file.write(b"\xff" * 64)
+    overwrite(filled.heap / place["header_file"], place["header_offset"], b"\xff" * 64)
     assert "dir/deep/note" in fsck(filled.heap, status=4).stdout
 
 
@@ -115,9 +109,7 @@ def test_ls_goes_on_past_a_damaged_object(filled):
     filled.stop()
     place = nvheap_json("stat", filled.heap, "big")
     for record in ("header", "entry"):
-        with open(filled.heap / place[f"{record}_file"], "r+b") as file:
-            file.seek(place[f"{record}_offset"])
-            file.write(b"\xff" * 64)
+        overwrite(filled.heap / place[f"{record}_file"], place[f"{record}_offset"], b"\xff" * 64)
     result = nvheap("ls", filled.heap, status=1)
     assert [line.split()[-1] for line in result.stdout.splitlines()] == ["dir", "link"]
     assert '"big"' in result.stderr and "nvheap-fsck" in result.stderr
@@ -126,11 +118,11 @@ def test_ls_goes_on_past_a_damaged_object(filled):
 @pytest.mark.parametrize("end", ["stop", "kill"])
 def test_looking_changes_nothing_stored(filled, end):
     getattr(filled, end)()
-    before = fingerprint(filled.heap)
+    before = contents(filled.heap, volatile=False)
     nvheap("ls", "-R", filled.heap)
     nvheap("stat", filled.heap, "big")
     info = nvheap_json("info", filled.heap)
-    assert fingerprint(filled.heap) == before
+    assert contents(filled.heap, volatile=False) == before
     assert (info["mounted"], info["processes"], info["mapping"]) == (False, 0, None)
     assert info["state"] == ("closed" if end == "stop" else "left open")
     assert info["daemon_pid"] is None

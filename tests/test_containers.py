@@ -1,7 +1,7 @@
 """The hash map and the B+ tree."""
 import pytest
 
-from support import BUILD, assert_clean, c_cases, run, run_case
+from support import BUILD, MODES, assert_clean, c_cases, run, run_case
 
 FULL_DISK = "a_full_disk_stops_puts_but_not_deletes"
 THREADED = "threads_write_while_another_scans"
@@ -44,7 +44,7 @@ def test_threads_write_while_another_scans(container, mode, heap):
     run_case("containers_sharing", THREADED, heap, env={"NVHEAP_DURABILITY": mode})
 
 
-@pytest.mark.parametrize("mode", ["disk", "pmem", "process"])
+@pytest.mark.parametrize("mode", MODES)
 def test_killed_writers_lose_nothing_and_stop_nobody(container, mode, heap):
     run_case("containers_sharing", KILLED, heap, env={"NVHEAP_DURABILITY": mode})
 

@@ -1,7 +1,7 @@
 """Cache line counters, from the library."""
 import pytest
 
-from support import assert_clean, c_cases, run_case
+from support import MODES, assert_clean, c_cases, run_case
 
 
 def marked(case):
@@ -9,7 +9,7 @@ def marked(case):
     return pytest.param(case, marks=() if "forked" in case else pytest.mark.threaded)
 
 
-@pytest.mark.parametrize("mode", ["disk", "pmem", "process"])
+@pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("case", [marked(case) for case in c_cases("counters")])
 def test_counters(case, mode, heap_path):
     run_case("counters", case, heap_path, env={"NVHEAP_DURABILITY": mode})

@@ -9,8 +9,10 @@ import time
 
 import pytest
 
-from support import LIFETIME, PATIENCE, LoopDisk, Mount, assert_clean, program, run, wait_until
+from support import (LIFETIME, MODES, PATIENCE, LoopDisk, Mount, assert_clean, program, run,
+                     wait_until)
 from support.crew import CALL_FAILED
+from support.damage import overwrite
 from support.power import CUTS, copy_device, write_back_some
 from support.processes import frozen
 
@@ -58,7 +60,7 @@ class Journal:
         return run(program("counters_journal"), "check", *self.arguments, env=self.env, **options)
 
 
-@pytest.mark.parametrize("mode", ["disk", "pmem", "process"])
+@pytest.mark.parametrize("mode", MODES)
 def test_killing_the_library_keeps_what_a_counter_promised(tmp_path, heap_path, mode):
     dice, env = random.Random(mode), {"NVHEAP_DURABILITY": mode}
     with (Journal(heap_path, "packed", tmp_path, env) as packed,
@@ -136,6 +138,5 @@ def test_the_simulated_power_cuts_notice_a_batch_that_is_not_synced(in_memory, m
 def test_the_journal_notices_a_lost_byte(tmp_path, heap_path):
     with Journal(heap_path, "mappable", tmp_path) as journal:
         journal.advance()
-    with open(next((heap_path / "objects").iterdir()), "r+b") as file:
-        os.pwrite(file.fileno(), b"\0", 16)
+    overwrite(next((heap_path / "objects").iterdir()), 16, b"\0")
     assert "record 0 is published without its data" in journal.check(status=1).stderr

@@ -9,6 +9,7 @@ import resource
 import pytest
 
 from support import assert_clean, nvheap_json, run_case
+from support.clients import await_closed
 
 DISK_SIZE = 64 << 20
 both_ways = pytest.mark.parametrize("direct", [True, False], ids=["direct", "cached"])
@@ -86,6 +87,7 @@ def make_until_full(mount, make, size):
 def check_and_remove(mount, made):
     for path, size in made.items():
         assert path.read_bytes() == content(path, size)
+    await_closed(*mount.path.iterdir())  # or their space would come back only later
     for name in os.listdir(mount):
         os.unlink(mount / name)
 
@@ -138,6 +140,7 @@ def test_daemon_without_descriptors_refuses_opens_until_files_are_closed(mount):
     finally:
         for file in files:
             file.close()
+    await_closed(*mount.path.iterdir())
     for number in range(200):
         make_by_mapping(mount / f"again-{number}", 100)
     mount.remount()

@@ -3,7 +3,6 @@ import itertools
 import json
 import mmap
 import os
-import pty
 import random
 import shutil
 import signal
@@ -11,12 +10,11 @@ import threading
 
 import pytest
 
-from support import (BUILD, FSCK, assert_clean, fsck, nvheap, nvheap_json, program, run,
+from support import (BUILD, FSCK, assert_clean, fsck, nvheap, nvheap_json, program, run, terminal,
                      wait_until)
+from support.clients import NOBODY, PAGE
 from support.damage import QUICK, contents, overwrite, spoil, verify
 
-PAGE = 4096
-NOBODY = 65534
 DATA = random.Random(1).randbytes(300_000)
 
 
@@ -286,10 +284,9 @@ def test_helper_for_fsck_takes_its_flags(heap_path):
 def test_progress_shows_only_on_a_terminal(heap_path):
     spoil("none", heap_path)
     assert fsck(heap_path).stderr == ""
-    ours, theirs = pty.openpty()
-    with open(ours, "rb", buffering=0) as terminal, open(theirs, "wb") as stderr:
+    with terminal() as (stderr, shown):
         fsck(heap_path, stderr=stderr)
-        assert b"\rchecking the superblock: 0%" in terminal.read(4096)
+        assert b"\rchecking the superblock: 0%" in shown()
 
 
 def test_random_damage_spares_the_rest_and_is_repaired(in_memory):

@@ -10,8 +10,8 @@ import xml.etree.ElementTree as ElementTree
 
 import pytest
 
-from snapshot_rig import Load
-from support import NVHEAP, nvheap, nvheap_json, program, run
+from snapshot_rig import Load, add_ballast
+from support import NVHEAP, nvheap, nvheap_json, run
 from support.clients import KIB, MIB, opened
 from support.damage import overwrite, spoil
 from support.fixture import Library
@@ -162,10 +162,10 @@ def test_damage_shows_in_info_and_map(in_memory):
 @pytest.mark.unsanitized
 def test_no_damage_crashes_info_map_or_export(in_memory):
     """Each round adds to the damage of the one before."""
-    heap, chance = in_memory / "heap", random.Random(3)
-    run(program("snapshot_load"), "make", heap)
-    run(program("snapshot_load"), "run", heap, in_memory / "ledger", 0, 200)
-    run(program("snapshot_load"), "ballast", heap, 5)
+    load = Load(in_memory, workers=1)  # with no wear delay, the layout does not depend on speed
+    load.run(200)
+    heap, chance = load.heap, random.Random(3)
+    add_ballast(heap, 5)
     length = (heap / "chunks").stat().st_size
     for round in range(6):
         for _ in range(60):
@@ -178,4 +178,4 @@ def test_no_damage_crashes_info_map_or_export(in_memory):
             overwrite(heap / "chunks", 32768, chance.randbytes(8))
         for command in (["info"], ["map"], ["map", "--svg"], ["export"]):
             with open(os.devnull, "wb") as output:
-                nvheap(*command, heap, stdout=output, timeout=20)
+                nvheap(*command, heap, stdout=output)

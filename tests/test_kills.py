@@ -1,9 +1,10 @@
 """A short share of the kill rig, and proof that its checks can fail."""
 import pytest
 
-from kill_rig import MODES, WAYS, Round
-from support import nvheap_json, program, run
+from kill_rig import WAYS, Round
+from support import MODES, nvheap_json, program, run
 from support.crew import Seat
+from support.damage import overwrite
 
 
 @pytest.mark.parametrize("mode, way", [
@@ -25,9 +26,7 @@ def seat(tmp_path, heap_path):
 def test_workload_notices_one_lost_byte(seat, heap_path):
     name = nvheap_json("ls", heap_path, "library0")[0]["name"]
     place = nvheap_json("stat", heap_path, f"library0/{name}")
-    with open(heap_path / place["data_file"], "r+b") as file:
-        file.seek(place["data_offset"])
-        file.write(b"\0")
+    overwrite(heap_path / place["data_file"], place["data_offset"], b"\0")
     assert f"slot {name} lost word 0" in seat.run(0, "run", 0, status=1).stderr
 
 

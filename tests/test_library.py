@@ -1,11 +1,9 @@
 """nvheap.h and nvm_malloc.h, as programs use them."""
-import re
-
 import pytest
 
-from support import BUILD, ROOT, assert_clean, c_cases, marked_cases, run, run_case
+from support import BUILD, MODES, assert_clean, c_cases, marked_cases, run, run_case
+from support.damage import contents
 
-MODES = ["disk", "pmem", "process"]
 EXAMPLES = BUILD / "examples"
 SHARING = c_cases("library_sharing")
 THREADED = "threads_share_a_handle"
@@ -20,8 +18,7 @@ def check_case(name, case, heap, mode="disk"):
 
 @pytest.mark.parametrize("name, case", marked_cases("library", "library_links"))
 def test_library(name, case, heap_path):
-    run_case(name, case, heap_path)
-    assert_clean(heap_path)
+    check_case(name, case, heap_path)
 
 
 @pytest.mark.parametrize("mode", ["disk", "process"])
@@ -58,8 +55,7 @@ def test_small_disk(case, make_disk):
     pytest.param(case, marks=[pytest.mark.long] if "million" in case else [])
     for case in c_cases("library_space") if "full_disk" not in case])
 def test_scale(case, heap_path):
-    run_case("library_space", case, heap_path)
-    assert_clean(heap_path)
+    check_case("library_space", case, heap_path)
 
 
 def test_counter_example_counts_its_runs(heap_path):
@@ -75,61 +71,12 @@ def test_stack_example_pops_what_was_pushed(heap_path):
     assert_clean(heap_path)
 
 
-def contents(path):
-    files = [path] if path.is_file() else path.rglob("*")
-    return {file: file.is_file() and file.read_bytes() for file in files}
-
-
 @pytest.mark.parametrize("kind, cause", [("file", "directory"), ("folder", "not a heap")])
 def test_a_path_that_is_no_heap_is_named_and_untouched(kind, cause, heap_path):
     if kind == "folder":
         heap_path.mkdir()
     (heap_path / "notes" if kind == "folder" else heap_path).write_text("mine")
-    before = contents(heap_path)
+    before = contents(heap_path.parent)
     message = run(EXAMPLES / "counter", heap_path, status=1).stderr
     assert str(heap_path) in message and cause in message
-    assert contents(heap_path) == before
-
-
-USER_PROGRAM = """
-#include <nvheap.h>
-#include <nvm_malloc.h>
-#include <stdio.h>
-
-int main(int argc, char **argv)
-{
-    void *base = nvm_initialize(argv[argc - 1], 0);
-    void *block = nvm_reserve(8);
-    puts(nvh_version());
-    printf("%d.%d.%d\\n", NVH_VERSION_MAJOR, NVH_VERSION_MINOR, NVH_VERSION_PATCH);
-    return !block || NVM_REL_TO_ABS(base, NVM_ABS_TO_REL(base, block)) != block;
-}
-"""
-
-
-@pytest.mark.unsanitized
-@pytest.mark.parametrize("compiler, language, standard", [("cc", "c", "c99"),
-                                                          ("c++", "c++", "c++11")])
-def test_headers_serve_c_and_cpp(compiler, language, standard, tmp_path, heap_path):
-    run(compiler, f"-std={standard}", "-Wall", "-Wextra", "-Wpedantic", "-Werror", "-x", language,
-        "-", f"-I{ROOT}/include", f"-L{BUILD}/lib", "-lnvheap", "-o", tmp_path / "user",
-        input=USER_PROGRAM)
-    output = run(tmp_path / "user", heap_path, env={"LD_LIBRARY_PATH": f"{BUILD}/lib"}).stdout
-    version = re.search(r"project\(nvheap VERSION (\S+)", (ROOT / "CMakeLists.txt").read_text())[1]
-    assert output.split() == [version, version]
-
-
-@pytest.mark.unsanitized
-@pytest.mark.parametrize("compiler, language, standard", [("cc", "c", "c99"),
-                                                          ("c++", "c++", "c++11")])
-def test_each_header_compiles_alone(compiler, language, standard):
-    run(compiler, f"-std={standard}", "-Wall", "-Wextra", "-Wpedantic", "-Werror", "-fsyntax-only",
-        f"-I{ROOT}/include", "-x", language, *(ROOT / "include").rglob("*.h"))
-
-
-def test_no_two_flags_share_a_bit():
-    headers = [ROOT / "include/nvheap.h", *(ROOT / "include/nvheap").glob("*.h")]
-    text = "".join(header.read_text() for header in headers)
-    flags = [int(value, 16) for value in re.findall(r"#define NVH_\w+ (0x\w+)U", text)]
-    assert len(set(flags)) == len(flags) > 10
-    assert all(flag & (flag - 1) == 0 for flag in flags)
+    assert contents(heap_path.parent) == before

@@ -8,6 +8,7 @@ import time
 import pytest
 
 import python_workers
+from support import PATIENCE, wait_until
 from support.binding import MARKS, heap_fixture, in_child, nvheap, objects_in  # noqa: F401
 
 pytestmark = MARKS
@@ -75,7 +76,7 @@ def test_a_child_forked_in_a_body_cannot_commit_its_parents_transaction(heap):
 @pytest.mark.parametrize("size", [8, 1 << 16], ids=["packed", "mappable"])
 def test_racing_creators_get_one_array(heap, size):
     context = multiprocessing.get_context("fork")
-    barrier = context.Barrier(3, timeout=60)
+    barrier = context.Barrier(3, timeout=PATIENCE)
     outcomes = heap.array("outcomes", (20, 3), "u1")
 
     def create(worker):
@@ -122,7 +123,7 @@ def test_a_kill_after_any_step_leaves_an_array_whole_or_absent(heap):
 
 
 def test_a_kill_leaves_an_assigned_value_old_or_new(heap):
-    heap["value"] = bytes(100)
+    started = heap.create("started", 10)
     for round_number in range(10):
         child = os.fork()
         if not child:
@@ -130,9 +131,13 @@ def test_a_kill_leaves_an_assigned_value_old_or_new(heap):
                 while True:
                     for fill, size in (1, 100), (2, 70000):
                         heap["value"] = bytes([fill]) * size
+                        started[round_number] = 1
             finally:
                 os._exit(1)
-        time.sleep(0.001 * round_number)
-        os.kill(child, signal.SIGKILL)
+        try:
+            wait_until(lambda: started[round_number], "the first assignment")
+            time.sleep(0.001 * round_number)
+        finally:
+            os.kill(child, signal.SIGKILL)
         assert os.waitpid(child, 0)[1] == signal.SIGKILL
-        assert bytes(heap["value"]) in (bytes(100), b"\1" * 100, b"\2" * 70000)
+        assert bytes(heap["value"]) in (b"\1" * 100, b"\2" * 70000)

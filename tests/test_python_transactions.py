@@ -1,10 +1,7 @@
-"""The Python package: transactions, containers, counters and protection."""
+"""The Python package: transactions, and threads."""
 import errno
-import faulthandler
 import gc
-import json
 import random
-import resource
 import signal
 import sys
 import threading
@@ -14,8 +11,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy
 import pytest
 
-from support import fsck
-from support.binding import MARKS, heap_fixture, in_child, nvheap, objects_in  # noqa: F401
+from support import wait_until
+from support.binding import MARKS, add, heap_fixture, nvheap, objects_in  # noqa: F401
 
 pytestmark = MARKS
 
@@ -23,12 +20,6 @@ pytestmark = MARKS
 def on_another_thread(function, *arguments):
     with ThreadPoolExecutor(1) as pool:
         return pool.submit(function, *arguments).result()
-
-
-def add(transaction, words, amount):
-    view = transaction.view(words)
-    view[0] += amount
-    return view[0]
 
 
 @pytest.mark.parametrize("error", [None, ValueError, KeyboardInterrupt, SystemExit])
@@ -124,27 +115,32 @@ def test_a_signals_exception_at_any_moment_leaves_transactions_whole_and_no_pin(
         view[500] += 1
         return "ran"
 
-    gc.collect()  # a finalizer of another test's garbage would swallow the exception
+    def interrupt(go, delay):
+        go.acquire()
+        time.sleep(delay)
+        signal.pthread_kill(main, signal.SIGUSR1)
+
     before = signal.signal(signal.SIGUSR1, signal.default_int_handler)
     main, draw = threading.get_ident(), random.Random(1)
+    gc.disable()  # a finalizer that it ran would swallow the exception
     try:
         for _ in range(40):
-            timer = threading.Timer(draw.uniform(0, 3e-4), signal.pthread_kill,
-                                    [main, signal.SIGUSR1])
+            assert heap.transact(body) == "ran"
             go = threading.Lock()
             go.acquire()
-            timer.run = lambda run=timer.run: (go.acquire(), run())
-            timer.start()
+            thread = threading.Thread(target=interrupt, args=[go, draw.uniform(0, 3e-4)])
+            thread.start()
             try:
                 go.release()
                 while True:
                     assert heap.transact(body) == "ran"
             except KeyboardInterrupt:
-                timer.join()
+                thread.join()
     finally:
+        gc.enable()
         signal.signal(signal.SIGUSR1, before)
     words = heap.pop("words").cast("Q")
-    assert words[0] == words[500] > 0
+    assert words[0] == words[500] >= 40
     del words
     assert objects_in(heap) == 1
 
@@ -215,156 +211,8 @@ def test_threads_share_a_heap_until_one_closes_it(heap):
             assert len(set(sum(pool.map(work, range(4)), []))) == words[0] == 300
             assert objects_in(heap) == 4
             results = pool.map(until_closed, range(4))
-            while not queue:
-                time.sleep(0.001)
-            heap.close()
+            with heap:
+                wait_until(lambda: queue, "a thread's put")
             list(results)
     finally:
         sys.setswitchinterval(interval)
-
-
-# ---- Containers
-
-@pytest.mark.parametrize("kind", ["map", "tree"])
-def test_a_container_behaves_as_a_dict(heap, kind):
-    container, model, draw = getattr(heap, kind)("container"), {}, random.Random(2)
-    for _ in range(2000):
-        key = draw.randbytes(draw.randrange(3))
-        value = draw.randbytes(draw.choice([0, 5, 400, 401, 9000]))
-        method, arguments = draw.choice([("__setitem__", [value]), ("setdefault", [value]),
-                                         ("pop", [None]), ("get", []), ("__contains__", [])])
-        assert getattr(container, method)(key, *arguments) == getattr(model, method)(
-            key, *arguments)
-    assert container == model and len(container) == len(model) > 256
-    assert sorted(container.values()) == sorted(model.values())
-    key, value = container.popitem()
-    assert model.pop(key) == value and sorted(container) == sorted(model)
-
-    container.clear()
-    for call in container.popitem, *(lambda f=f: f(b"") for f in (
-            container.pop, container.__getitem__, container.__delitem__)):
-        with pytest.raises(nvheap.NotFoundError):
-            call()
-    with pytest.raises(OSError) as caught:
-        container.update({"short": "", "x" * 4097: ""})
-    assert caught.value.errno == errno.E2BIG and not container
-    container["é"] = memoryview(b"text")
-    assert dict(container) == {"é".encode(): b"text"}
-
-
-def test_a_tree_gives_ranges_in_order(heap):
-    tree = heap.tree("tree")
-    keys = sorted(b"%03d" % i + tail for i in range(350) for tail in (b"", b"\0"))
-    tree.update((key, key) for key in [b"", *keys])
-    assert list(tree) == [b"", *keys] and list(reversed(tree)) == [*keys[::-1], b""]
-    assert list(tree.range("010", "300")) == [(key, key) for key in keys[20:600]]
-    assert list(tree.range("010", "300", reverse=True)) == [(key, key) for key in keys[599:19:-1]]
-    assert list(tree.range(high="")) == []
-    for key in tree:
-        del tree[key]
-    assert not tree
-
-
-@pytest.mark.parametrize("remove", [lambda heap: heap.__delitem__("container"),
-                                    lambda heap: heap.update(container=b"x" * 64),
-                                    lambda heap: heap.transact(lambda _: heap.pop("container"))],
-                         ids=["del", "replace", "transaction"])
-@pytest.mark.parametrize("kind,other", [("map", "tree"), ("tree", "map")])
-def test_removing_a_container_frees_its_pairs(heap, kind, other, remove):
-    container = getattr(heap, kind)("container")
-    container["key"] = "value"
-    with pytest.raises(OSError, match=other):
-        getattr(heap, other)("container")
-    remove(heap)
-    with pytest.raises(OSError, match=f"there is no {kind}"):
-        container["key"] = "value"
-    heap.clear()
-    heap.close()
-    info = json.loads(fsck("-f", "--json", heap.path).stdout)
-    assert (info["objects"], info["anonymous_blocks"]) == (1, 0)
-
-
-# ---- Counters
-
-def test_a_group_makes_its_stores_unless_its_block_raises(heap):
-    records, lengths = heap.array("records", 100, "f8"), heap.array("lengths", 2, ">i8")
-    raw = heap.create("raw", 24)
-    for n in range(100):
-        with heap.group() as group:
-            records[n] = n
-            group.wrote(records[n:n + 1])
-            group.store(lengths[:1], n + 1)
-            group.store(raw[:8], n + 1)
-            group.store(raw.cast("d")[1:2], n / 2)
-            with pytest.raises(OSError, match="not been submitted"):
-                group.wait()
-    group.wait()
-    assert group.done() and group.pending() == 0
-    assert (lengths[0], raw.cast("Q")[0], raw.cast("d")[1]) == (100, 100, 49.5)
-
-    with pytest.raises(nvheap.ClosedError):
-        group.wrote(records)
-    for bad in raw[1:9], raw[:4], bytearray(8):
-        with pytest.raises(OSError) as caught, heap.group() as group:
-            group.store(lengths[1:], 1)
-            group.store(bad, 1)
-        assert caught.value.errno == errno.EINVAL
-    heap.sync()
-    assert lengths[1] == 0
-
-
-def test_relaxed_commits_and_groups_are_in_place_after_a_wait_or_a_close(heap_path, monkeypatch):
-    nvheap.open(heap_path).create("words", 128)
-    monkeypatch.setenv("NVHEAP_WRITE_LATENCY_NS", str(150 * 1000 * 1000))
-    with nvheap.open(heap_path) as heap:
-        words = heap["words"].cast("Q")
-        result, counter = heap.transact_relaxed(add, words, 5)
-        with pytest.raises(TimeoutError):
-            counter.wait(0.001)
-        counter.wait(20)
-        assert result == words[0] == 5
-        with heap.group() as group:
-            group.store(words[8:9], 6)
-    assert words[8] == 6
-
-
-# ---- Protection
-
-def store_in_child(heap, name, index=0):
-    def store():
-        faulthandler.disable()
-        signal.signal(signal.SIGSEGV, signal.SIG_DFL)
-        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-        heap[name][index] = 1
-    return in_child(store)
-
-
-def test_protection_stops_stray_stores_and_lasts_without_a_buffer(heap):
-    heap.create("model", 1 << 16)
-    heap.protect_delay(0.001)
-    heap.protect_metadata()
-    heap.protect(heap["model"][:8192])
-    heap.protect_wait()
-    assert store_in_child(heap, "model") == -signal.SIGSEGV
-    assert store_in_child(heap, "model", 8192) == 0
-
-    with heap.writing(heap["model"][:8192]):
-        heap["model"][5000] = 2
-    heap.transact(lambda transaction: transaction.write(heap["model"][:1], b"\3"))
-    heap.protect_wait()
-    assert store_in_child(heap, "model", 5000) == -signal.SIGSEGV
-    assert (heap["model"][0], heap["model"][5000]) == (3, 2)
-
-    heap.unprotect(heap["model"][:4096])
-    heap.protect_wait()
-    assert store_in_child(heap, "model") == 0
-    assert store_in_child(heap, "model", 5000) == -signal.SIGSEGV
-    del heap["model"]
-    assert objects_in(heap) == 1
-
-    heap.map("map").protect()
-    heap.protect_wait()
-    assert store_in_child(heap, "map") == -signal.SIGSEGV
-    heap.map("map")["key"] = "value"
-    with pytest.raises(OSError):
-        heap.protect_delay(-1)

@@ -11,7 +11,7 @@ import sys
 import numpy
 import pytest
 
-from support import ROOT, assert_clean, run
+from support import PATIENCE, ROOT, assert_clean, run
 
 pytestmark = pytest.mark.unsanitized
 
@@ -57,7 +57,7 @@ def test_database_takes_two_writers_and_a_reader_at_once(mount, start_writers, k
     writers = start_writers(kind, 100, 100)
     assert writers[0].stdout.readline() == "0\n"
     assert records(mount, kind)[0] >= 1
-    assert [writer.wait(60) for writer in writers] == [0, 0]
+    assert [writer.wait(PATIENCE) for writer in writers] == [0, 0]
 
     def check():
         assert records(mount, kind) == [100, 100]
@@ -74,7 +74,7 @@ def test_database_keeps_its_commits_when_writers_and_daemon_are_killed(mount, st
     mount.kill()
     acknowledged = [41 + len(writers[0].stdout.readlines()), len(writers[1].stdout.readlines())]
     for writer in writers:
-        writer.wait(20)
+        writer.wait(PATIENCE)
     mount.start()
 
     def check():
@@ -85,7 +85,7 @@ def test_database_keeps_its_commits_when_writers_and_daemon_are_killed(mount, st
 
 def test_sqlite_vacuum_shrinks_a_mapped_database(mount):
     def sqlite(script):
-        return run("sqlite3", "-bail", mount / "database",
+        return run("sqlite3", "-bail", "-init", "/dev/null", mount / "database",
                    f"PRAGMA mmap_size = 1000000000; {script}").stdout.split()[1:]
 
     sqlite("""PRAGMA journal_mode = WAL;
@@ -216,9 +216,8 @@ def test_rsync_mirrors_a_tree_and_then_its_changes(mount, tree, tmp_path):
 
 
 def git(directory, *arguments):
-    unconfigured = {"GIT_CONFIG_GLOBAL": "/dev/null", "GIT_CONFIG_NOSYSTEM": "1"}
     return run("git", "-C", directory, "-c", "user.name=test", "-c", "user.email=test@localhost",
-               *arguments, env=unconfigured).stdout
+               *arguments).stdout
 
 
 def test_git_clones_commits_collects_and_finds_nothing_wrong(mount, tree):

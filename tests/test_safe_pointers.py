@@ -3,10 +3,9 @@ import json
 
 import pytest
 
-from support import BUILD, assert_clean, c_cases, fsck, program, run, run_case
+from support import BUILD, MODES, assert_clean, c_cases, fsck, program, run, run_case
 from support.damage import spoil
 
-MODES = ["disk", "pmem", "process"]
 FULL_DISK = "full_disk_refuses_objects_and_allows_their_destruction"
 ONE_MODE = {"destruction_of_a_long_list_goes_on_after_a_kill": ["process"],
             "a_repair_leaves_counts_that_free_everything": ["process"]}

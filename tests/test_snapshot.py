@@ -1,9 +1,7 @@
-"""nvheap snapshot, and export while the heap changes. test_stream.py has the stream itself."""
+"""A snapshot or an export is of one instant, however the heap changes meanwhile."""
 import contextlib
 import ctypes
-import json
 import os
-import pty
 import random
 import signal
 import subprocess
@@ -11,22 +9,16 @@ import time
 
 import pytest
 
-from snapshot_rig import Load, copy_under_load, partial
-from support import (NVHEAP, LoopDisk, assert_clean, c_cases, disk_usage, fsck, nvheap, nvheap_json,
-                     program, run, run_case, wait_until)
-from support.clients import (CLOSED, GIB, KEEP_SIZE, KIB, MIB, PUNCH_HOLE, fallocate, mapped,
-                             mapped_and_closed, opened, service)
-from support.damage import contents, spoil, verify
-from support.fixture import PACKED, Library, describe_files
-from support.power import copy_device
+from snapshot_rig import Load, add_ballast, copy_under_load
+from support import (NVHEAP, PATIENCE, assert_clean, c_cases, disk_usage, fsck, nvheap, nvheap_json,
+                     run_case)
+from support.clients import (GIB, KEEP_SIZE, KIB, MIB, PACKED, PUNCH_HOLE, await_closed, fallocate,
+                             mapped, mapped_and_closed, opened)
+from support.damage import contents
+from support.fixture import Library, describe_files
 from support.processes import child_of
 
 NOISE = random.Random(1).randbytes(MIB)
-
-
-def add_ballast(heap, mebibytes=6):
-    """Adds data at the end of the chunk file, which is what a first pass reads last."""
-    run(program("snapshot_load"), "ballast", heap, mebibytes)
 
 
 def read_up_to(export, letter):
@@ -45,20 +37,19 @@ def export_held_up(heap, copy, **options):
             export.stream = read_up_to(export, b"B")
             yield export
             export.stream += export.stdout.read()
-            status = export.wait(20)
+            status = export.wait(PATIENCE)
         finally:
             export.kill()
     if copy:
         assert status == 0
-        subprocess.run([NVHEAP, "import", copy], input=export.stream, check=True, timeout=60)
+        subprocess.run([NVHEAP, "import", copy], input=export.stream, check=True,
+                       timeout=PATIENCE)
 
 
 @pytest.mark.parametrize("case", c_cases("snapshot_tracker"))
 def test_tracker(case, in_memory):
     run_case("snapshot_tracker", case, in_memory / "heap")
 
-
-# ---- One instant
 
 @pytest.mark.unsanitized
 @pytest.mark.parametrize("mode, way", [("disk", "direct"), ("pmem", "cached"), ("process", None)])
@@ -93,6 +84,7 @@ def test_files_that_are_cut_grown_punched_and_removed_meanwhile_end_up_as_they_a
     for name in names[:-1] + ["removed", "sealed", "touched", "mapped", "synced", "atomic"]:
         (mount / name).write_bytes(data)
     (mount / "packed").write_bytes(data[:30 * KIB])
+    await_closed(*mount.path.iterdir())
     add_ballast(mount.heap)
 
     # With its backing file open elsewhere, an object is not settled when it is closed.
@@ -114,7 +106,8 @@ def test_files_that_are_cut_grown_punched_and_removed_meanwhile_end_up_as_they_a
             for name in ("zeroed", "sealed", "packed", "atomic"):
                 with opened(mount / name, os.O_WRONLY) as fd:
                     os.pwrite(fd, bytes(9000), 12000)
-            wait_until(lambda: nvheap("seal", mount / "sealed", status=None).returncode == 0)
+            await_closed(mount / "sealed", mount / "atomic")
+            nvheap("seal", mount / "sealed")
             os.setxattr(mount / "atomic", "user.nvheap.atomic", b"1")
             os.utime(mount / "touched", ns=(5, 5))
             bytes_of[70000:70003] = b"new"
@@ -125,7 +118,7 @@ def test_files_that_are_cut_grown_punched_and_removed_meanwhile_end_up_as_they_a
             os.pwrite(closed, b"new", 70000)
             os.close(closed)
             (mount / "made").write_bytes(data)
-            wait_until(lambda: all(service(mount / name) == CLOSED for name in names))
+            await_closed(*(mount / name for name in names))
         expected = describe_files(mount)
     fsck("-n", "--data", tmp_path / "copy")
     found = describe_files(make_mount(heap=tmp_path / "copy"))
@@ -138,7 +131,8 @@ def test_files_that_are_cut_grown_punched_and_removed_meanwhile_end_up_as_they_a
 @pytest.mark.unsanitized
 @pytest.mark.parametrize("usable", [True, False])
 def test_export_keeps_its_last_changes_in_tmpdir(make_mount, in_memory, usable):
-    """It does so once a pass has taken longer than the one before."""
+    """It does so once a pass has taken longer than the one before, if that was not a short one.
+    The sleeps draw the passes out, and cannot be too long."""
     mount = make_mount(heap=in_memory / "heap")
     add_ballast(mount.heap)
     environment = {**os.environ, "TMPDIR": str(in_memory / ("" if usable else "absent"))}
@@ -224,7 +218,7 @@ def test_second_snapshot_waits_for_the_first_which_info_shows(in_memory):
             second = subprocess.Popen([NVHEAP, "snapshot", "--progress", load.heap,
                                        in_memory / "second"], stderr=subprocess.PIPE, text=True)
             assert any(line.startswith("waiting for another") for line in second.stderr)
-        assert "done: " in second.communicate(timeout=30)[1] and second.returncode == 0
+        assert "done: " in second.communicate(timeout=PATIENCE)[1] and second.returncode == 0
         load.check(in_memory / "second", (0, 0), (0, 0))
 
 
@@ -239,134 +233,3 @@ def test_writers_outlive_a_copying_process_that_is_itself_stopped_and_killed(in_
         assert export.returncode == 1
         nvheap("snapshot", load.heap, in_memory / "copy")
         load.check(in_memory / "copy", (40, 40), (40, 40))
-
-
-# ---- The target
-
-@pytest.fixture
-def sample(in_memory):
-    spoil("none", in_memory / "sample")
-    return in_memory / "sample"
-
-
-@pytest.mark.unsanitized
-def test_reflink_shares_the_data_also_under_load(tmp_path):
-    with LoopDisk(tmp_path / "image", tmp_path / "xfs", 320 * MIB, kind="xfs") as disk:
-        with Load(disk.path) as load:
-            add_ballast(load.heap, 24)
-            taken = []
-            for name, flags in [("shared", []), ("apart", ["--no-reflink"])]:
-                free = os.statvfs(disk).f_bfree
-                report = nvheap_json("snapshot", *flags, load.heap, disk / name)
-                taken.append((free - os.statvfs(disk).f_bfree) * 4096)
-                assert (report["reflinked_bytes"] >= 30 * MIB) == (name == "shared")
-                load.check(disk / name, (0, 0), (0, 0))
-            assert taken[0] < 12 * MIB and taken[1] > 30 * MIB
-            assert copy_under_load(load, disk.path, [None], random.Random(1)) == 1
-
-
-@pytest.mark.unsanitized
-def test_copy_outlives_a_power_cut_right_after_the_command(sample, make_disk, tmp_path):
-    disk = make_disk(64 * MIB)
-    nvheap("snapshot", sample, disk / "copy")
-    copy_device(disk, tmp_path / "cut.img")
-    after = make_disk(image=tmp_path / "cut.img")
-    assert sorted(os.listdir(after)) == ["copy", "lost+found"]
-    fsck("-n", "--data", after / "copy")
-    assert verify(after / "copy") == []
-
-
-@pytest.mark.unsanitized
-@pytest.mark.parametrize("room", [1, 7, 11])
-def test_full_target_is_an_error_that_leaves_nothing(in_memory, room):
-    """The space runs out in the data, in the log, and when the copy is first opened."""
-    with Load(in_memory) as load:
-        (in_memory / "small").mkdir()
-        run("mount", "-t", "tmpfs", "-o", f"size={room}M", "tmpfs", in_memory / "small")
-        message = nvheap("snapshot", load.heap, in_memory / "small/copy", status=1).stderr
-        assert "No space left on device" in message and "small/copy" in message
-        assert os.listdir(in_memory / "small") == []
-
-
-def test_heap_on_read_only_media_is_copied(sample, in_memory):
-    (in_memory / "view").mkdir()
-    run("mount", "--bind", "-o", "ro", sample, in_memory / "view")
-    nvheap("snapshot", in_memory / "view", in_memory / "copy")
-    assert_clean(in_memory / "copy")
-    assert verify(in_memory / "copy") == []
-
-
-@pytest.mark.unsanitized
-def test_what_a_power_cut_left_of_an_earlier_try_is_cleared_away(sample, in_memory):
-    left = partial(in_memory / "copy")
-    (left / "objects").mkdir(parents=True)
-    for name in ("chunks", "nvheap.creating", "objects/00000000000000ff"):
-        (left / name).write_bytes(NOISE)
-    nvheap("snapshot", sample, in_memory / "copy")
-    assert sorted(os.listdir(in_memory)) == ["copy", "sample"]
-    assert_clean(in_memory / "copy")
-
-    left = partial(in_memory / "other")
-    left.mkdir()
-    (left / "precious").touch()
-    assert "in the way" in nvheap("snapshot", sample, in_memory / "other", status=1).stderr
-    assert os.listdir(left) == ["precious"]
-
-    theirs = in_memory / "theirs/00000000000000ff"
-    theirs.parent.mkdir()
-    theirs.touch()
-    (left / "precious").unlink()
-    (left / "objects").symlink_to(theirs.parent)
-    assert "in the way" in nvheap("snapshot", sample, in_memory / "other", status=1).stderr
-    assert theirs.exists()
-
-    (left / "objects").unlink()
-    (left / "chunks").touch()
-    os.chown(left, 1234, 1234)
-    assert "another user" in nvheap("snapshot", sample, in_memory / "other", status=1).stderr
-    assert os.listdir(left) == ["chunks"]
-
-
-@pytest.mark.unsanitized
-def test_wrong_operands_are_refused_and_nothing_is_made(make_mount, tmp_path):
-    mount = make_mount()
-    (mount / "part").mkdir()
-    (tmp_path / "link").symlink_to("nowhere")
-    before = sorted(os.listdir(tmp_path))
-    for heap, copy, complaint in [(mount, mount.heap, "exists already"),
-                                  (mount, tmp_path / "link", "exists already"),
-                                  (mount, tmp_path / "no/copy", "No such file"),
-                                  (mount, "", "empty"),
-                                  (mount.heap, mount / "copy", "lies in the heap"),
-                                  (mount / "part", tmp_path / "copy", "only part"),
-                                  (tmp_path, tmp_path / "copy", "not a heap")]:
-        assert complaint in nvheap("snapshot", heap, copy, status=1).stderr
-    assert sorted(os.listdir(tmp_path)) == before and os.listdir(mount) == ["part"]
-
-
-@pytest.mark.unsanitized
-@pytest.mark.parametrize("code", ["file-missing", "block-map", "chunk-map"])
-def test_damage_is_copied_and_can_be_repaired_as_in_the_original(in_memory, code):
-    heaps = [in_memory / "damaged", in_memory / "copy"]
-    spoil(code, heaps[0])
-    nvheap("snapshot", *heaps)
-    for heap in heaps:
-        assert code in [finding["code"] for finding in
-                        json.loads(fsck("-y", "--json", heap, status=1).stdout)["problems"]]
-    assert verify(heaps[1]) == verify(heaps[0])
-
-
-@pytest.mark.unsanitized
-def test_progress_shows_on_a_terminal_and_only_there(sample, in_memory):
-    assert nvheap("snapshot", sample, in_memory / "piped").stderr == ""
-    for name, flags in [("shown", []), ("quiet", ["-q"])]:
-        ours, theirs = pty.openpty()
-        nvheap("snapshot", *flags, sample, in_memory / name, stderr=theirs)
-        os.write(theirs, b"END")
-        shown = b""
-        while not shown.endswith(b"END"):
-            shown += os.read(ours, 4096)
-        os.close(ours)
-        os.close(theirs)
-        assert shown == b"END" if flags else (
-            shown.startswith(b"\rcopying 0%") and b"\rsyncing" in shown and b"done: " in shown)

@@ -5,7 +5,6 @@ import ctypes
 import json
 import lzma
 import os
-import pty
 import random
 import signal
 import struct
@@ -14,7 +13,7 @@ import subprocess
 import pytest
 
 from snapshot_rig import partial
-from support import NVHEAP, ROOT, fsck, nvheap, run, wait_until
+from support import NVHEAP, PATIENCE, ROOT, fsck, nvheap, run, terminal, wait_until
 from support.clients import KIB, MIB
 from support.fixture import Library, describe_blocks, describe_files
 from support.processes import child_of
@@ -52,12 +51,12 @@ def decode(stream):
 
 def export(heap):
     return subprocess.run([NVHEAP, "export", heap], stdout=subprocess.PIPE, check=True,
-                          timeout=60).stdout
+                          timeout=PATIENCE).stdout
 
 
 def import_(stream, heap):
     return subprocess.run([NVHEAP, "import", heap], input=stream, stderr=subprocess.PIPE,
-                          timeout=60)
+                          timeout=PATIENCE)
 
 
 def refusal(stream, directory):
@@ -170,9 +169,7 @@ def test_impossible_frames_with_sound_checksums_are_refused(stream, in_memory):
                                             ("child", signal.SIGKILL), ("both", signal.SIGTERM)])
 def test_killed_import_leaves_nothing(stream, in_memory, victim, number):
     heap = in_memory / "heap"
-    with subprocess.Popen([NVHEAP, "import", heap], stdin=subprocess.PIPE,
-                          preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
-                          ) as command:
+    with subprocess.Popen([NVHEAP, "import", heap], stdin=subprocess.PIPE) as command:
         command.stdin.write(stream[:-32])
         command.stdin.flush()
         wait_until((partial(heap) / "chunks").exists)
@@ -185,7 +182,7 @@ def test_killed_import_leaves_nothing(stream, in_memory, victim, number):
         if victim != "child":
             os.kill(command.pid, number)
             os.kill(command.pid, signal.SIGCONT)
-        assert command.wait(20) == (1 if victim == "child" else -number)
+        assert command.wait(PATIENCE) == (1 if victim == "child" else -number)
         wait_until(lambda: os.listdir(in_memory) == [], "the partial heap to go")
 
 
@@ -193,10 +190,9 @@ def test_streams_keep_off_terminals_and_report_a_full_disk(stream, in_memory):
     heap = in_memory / "heap"
     assert import_(stream, heap).returncode == 0
     assert b"exists already" in import_(stream, heap).stderr
-    ours, theirs = pty.openpty()
-    assert "terminal" in nvheap("export", heap, stdout=theirs, status=2).stderr
-    assert "terminal" in nvheap("import", in_memory / "new", stdin=theirs, status=2).stderr
-    os.close(ours)
-    os.close(theirs)
+    with terminal() as (fd, shown):
+        assert "terminal" in nvheap("export", heap, stdout=fd, status=2).stderr
+        assert "terminal" in nvheap("import", in_memory / "new", stdin=fd, status=2).stderr
+        assert shown() == b""
     with open("/dev/full", "wb") as full:
         assert "No space left" in nvheap("export", heap, stdout=full, status=1).stderr

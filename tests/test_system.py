@@ -10,7 +10,8 @@ import subprocess
 
 import pytest
 
-from support import ROOT, assert_clean, nvheap_json, wait_until
+from support import PATIENCE, ROOT, assert_clean, nvheap_json, wait_until
+from support.damage import overwrite
 from support.sandbox import FIRST_USER, SECOND_USER, Sandbox
 
 pytestmark = pytest.mark.unsanitized
@@ -62,7 +63,7 @@ def await_end(machine):
 def listen(path):
     listener = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
     listener.bind(str(path))
-    listener.settimeout(30)
+    listener.settimeout(PATIENCE)
     return listener
 
 
@@ -153,7 +154,7 @@ def test_umount_of_a_busy_mount_fails_or_does_as_its_flags_say(machine, point):
 
     machine.shell("mount -t nvheap data.heap mnt")
     [daemon] = machine.processes("nvheap")
-    machine.shell(f"kill -STOP {daemon} && umount -cf {point} && kill -CONT {daemon}", timeout=20)
+    machine.shell(f"kill -STOP {daemon} && umount -cf {point} && kill -CONT {daemon}")
     await_end(machine)
     assert machine.shell("mount -t nvheap data.heap mnt && cat mnt/file") == "kept\n"
 
@@ -192,9 +193,7 @@ def test_fsck_checks_and_repairs_by_type_and_from_fstab(machine, heap_path, poin
     assert "clean" in machine.run("fsck", "-t", "nvheap", heap_path).stdout
     place = nvheap_json("stat", heap_path, "object")
     for kind in "nvheap", "fuse.nvheap":
-        with open(heap_path / place["header_file"], "r+b") as file:
-            file.seek(place["header_offset"])
-            file.write(b"damage")
+        overwrite(heap_path / place["header_file"], place["header_offset"], b"damage")
         machine.write("/etc/fstab", f"{heap_path} {point} {kind} defaults 0 2\n")
         assert '"object"' in machine.run("fsck", "-n", point, status=4).stdout
         machine.run("fsck", "-A", "-T", "-C", "-y", status=1)
@@ -227,10 +226,10 @@ def test_unit_mounts_restarts_after_a_kill_and_stops_cleanly(machine):
     service = start_unit(machine, "data")
     assert "allow_other" in machine.mount_options("/srv/data")
     machine.shell(f"echo kept >/srv/data/file && kill -KILL {machine.processes('nvheap')[0]}")
-    assert service.wait(30) != 0
+    assert service.wait(PATIENCE) != 0
     service = start_unit(machine, "data")
     assert machine.shell(f"cat /srv/data/file && kill {machine.processes('nvheap')[0]}") == "kept\n"
-    assert service.wait(30) == 0 and not machine.mount_options("/srv/data")
+    assert service.wait(PATIENCE) == 0 and not machine.mount_options("/srv/data")
     assert not json.loads(machine.shell("nvheap-fsck --json /var/lib/nvheap/data"))["left_open"]
 
 
@@ -242,30 +241,33 @@ def test_unit_takes_its_settings_and_keeps_unsynced_stores_when_stopped(machine,
     machine.shell("nvheap create mnt/object 4K")
     with mapping(machine, "mnt/object"):
         machine.shell(f"kill {machine.processes('nvheap')[0]}")
-        assert service.wait(30) == 0
+        assert service.wait(PATIENCE) == 0
     assert machine.shell("nvheap mount 'a b' mnt && head -c 6 mnt/object") == "stored"
 
 
 def test_daemon_logs_to_syslog_or_in_the_foreground_to_stderr(machine, tmp_path):
-    def cause_a_rollback():
-        machine.shell("nvheap create --atomic mnt/object 4K")
-        with mapping(machine, "mnt/object"):
+    def cause_a_rollback(name):
+        machine.shell(f"nvheap create --atomic mnt/{name} 4K")
+        with mapping(machine, f"mnt/{name}"):
             pass
-        machine.shell("cat mnt/object >/dev/null && rm mnt/object && umount mnt")
 
     with listen(tmp_path / "log") as syslog:
         machine.shell(f"ln -s {tmp_path}/log /dev/log && mount -t nvheap data.heap mnt")
         [daemon] = machine.processes("nvheap")
-        cause_a_rollback()
+        cause_a_rollback("first")
         daemon_error = 3 * 8 + 3
         assert re.match(rf"<{daemon_error}>.* nvheap\[{daemon}\]: .*rolled back",
                         syslog.recv(2000).decode())
+        machine.shell("umount mnt")
 
         with subprocess.Popen(machine.command("nvheap", "mount", "-f", "data.heap", "mnt"),
                               stderr=subprocess.PIPE, text=True) as process:
             wait_until(lambda: machine.mount_options("mnt"), "the mount")
-            cause_a_rollback()
-            assert re.match("nvheap: .*rolled back", process.stderr.read())
+            try:
+                cause_a_rollback("second")
+                assert re.match("nvheap: .*rolled back", process.stderr.readline())
+            finally:
+                machine.shell("umount mnt")
         syslog.setblocking(False)
         with pytest.raises(BlockingIOError):
             syslog.recv(2000)
@@ -333,11 +335,55 @@ def test_users_guard_can_abort_the_connection_and_ends_with_the_daemon(home, poi
         pass  # the rollback empties the kernel's cache
     [guard] = wait_until(lambda: home.processes("nvheap-guard"), "the guard")
     device = home.shell("findmnt -rno MAJ:MIN -t fuse.nvheap").strip().removeprefix("0:")
-    wait_until(lambda: f"/sys/fs/fuse/connections/{device}/abort" in home.shell(
-        f"ls -l /proc/{guard}/fd"), "the guard to open the control file")
+    wait_until(lambda: f"/sys/fs/fuse/connections/{device}/abort" in home.run(
+        "ls", "-l", f"/proc/{guard}/fd", status=None).stdout, "the guard to open the control file")
 
     home.shell(f"kill -KILL {home.processes('nvheap')[0]}", user=FIRST_USER)
     await_end(home)
     assert "not connected" in home.run("ls", "mnt", user=FIRST_USER, status=2).stderr
     home.shell("nvheap umount mnt", user=FIRST_USER)
     assert not home.mount_options(point)
+
+
+def test_user_copies_a_heap_of_their_own_that_is_in_use(home, tmp_path):
+    home.shell("nvheap mount data.heap mnt; echo kept >mnt/file; nvheap create mnt/object 1M",
+               user=FIRST_USER)
+    with mapping(home, "mnt/object", user=FIRST_USER):
+        home.shell("""
+            sync mnt/object
+            nvheap snapshot data.heap of-heap
+            nvheap snapshot mnt of-mount
+            nvheap export mnt | nvheap import streamed""", user=FIRST_USER)
+    for name in "of-heap", "of-mount", "streamed":
+        copy = tmp_path / name
+        assert {path.stat().st_uid for path in [copy, *copy.rglob("*")]} == {FIRST_USER}
+        assert copy.stat().st_mode & 0o777 == 0o700
+        assert home.shell(f"""
+            nvheap-fsck --data {name} >&2
+            nvheap mount {name} view
+            cat view/file
+            head -c 6 view/object
+            nvheap umount view""", user=FIRST_USER) == "kept\nstored"
+
+
+def test_user_is_refused_a_copy_of_another_users_heap(home, tmp_path):
+    def refusal(*words):
+        result = home.run("nvheap", *words, user=SECOND_USER, status=1)
+        assert result.stdout == "" and not list((tmp_path / "second").iterdir())
+        return result.stderr
+
+    def assert_refused(operand, cause):
+        for words in ("snapshot", operand, "second/copy"), ("export", operand):
+            assert re.fullmatch(f"nvheap: {cause}\n", refusal(*words))
+
+    home.shell(f"install -d -o {SECOND_USER} second")
+    home.shell("nvheap mount data.heap mnt; echo kept >mnt/file", user=FIRST_USER)
+    for operand in "data.heap", "mnt":
+        assert_refused(operand, ".*data.heap.*: Permission denied")
+    home.shell("chmod -R go+rX data.heap", user=FIRST_USER)
+    assert_refused("data.heap", ".*data.heap is in use: .* must be able to write to its files")
+
+    home.shell("nvheap export mnt >stream", user=FIRST_USER)
+    result = home.run("sh", "-c", "nvheap import copy <stream", user=SECOND_USER, status=1)
+    assert result.stderr == "nvheap: cannot make copy: Permission denied\n"
+    assert home.shell("cat mnt/file", user=FIRST_USER) == "kept\n"

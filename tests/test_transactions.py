@@ -1,10 +1,10 @@
 """Transactions, in each durability mode."""
 import pytest
 
-from support import BUILD, assert_clean, marked_cases, nvheap, run, run_case
+from support import BUILD, MODES, assert_clean, marked_cases, nvheap, run, run_case
 
 
-@pytest.mark.parametrize("mode", ["disk", "pmem", "process"])
+@pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("program,case", marked_cases("transactions", "isolation"))
 def test_transactions(program, case, mode, heap_path):
     run_case(program, case, heap_path, env={"NVHEAP_DURABILITY": mode})

@@ -49,6 +49,12 @@ def in_child(function):
     return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
 
 
+def add(transaction, words, amount):
+    view = transaction.view(words)
+    view[0] += amount
+    return view[0]
+
+
 def objects_in(heap):
     """All that take space, the root and those with no name too."""
     return nvheap_json("info", heap.path)["objects"]

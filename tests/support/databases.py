@@ -44,7 +44,7 @@ def report(records, total):
 
 def sqlite_open(path):
     import sqlite3
-    database = sqlite3.connect(path, timeout=60, isolation_level=None)
+    database = sqlite3.connect(path, timeout=300, isolation_level=None)
     database.executescript(
         "PRAGMA mmap_size = 1000000000; PRAGMA synchronous = FULL; PRAGMA wal_autocheckpoint = 50")
     return database
@@ -55,7 +55,8 @@ def sqlite_create(path):
     assert database.execute("PRAGMA journal_mode = WAL").fetchone() == ("wal",)
     database.executescript("""
         CREATE TABLE records (writer, number, data, PRIMARY KEY (writer, number));
-        CREATE TABLE total AS SELECT 0 AS count""")
+        CREATE TABLE total AS SELECT 0 AS count;
+        CREATE TABLE constant AS SELECT 1""")
     database.close()
 
 
@@ -71,7 +72,8 @@ def sqlite_write(path, writer, count):
         database.execute("COMMIT")
 
     take_turns(count, commit)
-    database.execute("SELECT sum(length(data)) FROM records").fetchone()
+    # Any other table may lie wholly in the write-ahead log, which is not mapped.
+    database.execute("SELECT * FROM constant").fetchone()
     assert_mapped(path, f"{path}-shm")
     database.close()
 

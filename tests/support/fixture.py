@@ -16,10 +16,10 @@ import sys
 import tempfile
 from pathlib import Path
 
+from .clients import MAPPABLE, PACKED
 from .mount import Mount
 from .tools import BUILD, fsck, nvheap, run, run_case
 
-MAPPABLE, PACKED = 4, 8
 LINKS = "library/links"
 BLOCK_SIZES = [64, 200, 8192, 20000, 3 << 20, 100]
 
