@@ -55,9 +55,9 @@ static int begin_attaching(struct edit *edit, struct attachment *attachment)
 static int attach_guarded(struct objtable *table, struct attachment *attachment, int fd)
 {
     const struct object_entry *entry = &attachment->object.entry;
-    struct stat status;
-    if (fstat(fd, &status))
-        return fail_errno("cannot examine the file of object %" PRIu64, entry->id);
+    int64_t length = backing_length(entry->id, fd, 0);
+    if (length < 0)
+        return (int)length;
 
     struct edit edit;
     edit_prepare(&edit, table);
@@ -69,7 +69,7 @@ static int attach_guarded(struct objtable *table, struct attachment *attachment,
     if (edit_check(&edit, object_load(table, entry->id, &attachment->object)) &&
         edit_check(&edit, atomic_check_attachable(table, &attachment->object)))
         edit_pin(&edit, &attachment->object);
-    return edit_end(&edit, edit.error ? 0 : attach_pinned(&edit, attachment, status.st_size));
+    return edit_end(&edit, edit.error ? 0 : attach_pinned(&edit, attachment, length));
 }
 
 /* What follows begin_attaching, without the lock. */
@@ -97,7 +97,7 @@ static int finish_attaching(struct objtable *table, struct attachment *attachmen
     return err;
 }
 
-static int attach_path(struct edit *edit, const char *path, struct attachment *attachment)
+static int attach_by_path(struct edit *edit, const char *path, struct attachment *attachment)
 {
     struct name name;
     int err = path_load(edit->table, path, &name, &attachment->object);
@@ -105,14 +105,11 @@ static int attach_path(struct edit *edit, const char *path, struct attachment *a
         return err;
     /* The caller is about to use the data. */
     table_prefetch(edit->table, attachment->object.entry.header + LINE_SIZE, LINE_SIZE);
-    if (S_ISDIR(name.record.type))
-        return fail(EISDIR, "\"%s\" is a directory", path);
-    if (!S_ISREG(name.record.type))
-        return fail(EINVAL, "\"%s\" is not a regular file", path);
-    return begin_attaching(edit, attachment);
+    err = path_check_regular(path, &name);
+    return err ? err : begin_attaching(edit, attachment);
 }
 
-static int attach_id(struct edit *edit, uint64_t id, struct attachment *attachment)
+static int attach_by_id(struct edit *edit, uint64_t id, struct attachment *attachment)
 {
     int err = object_load(edit->table, id, &attachment->object);
     return err ? err : begin_attaching(edit, attachment);
@@ -130,8 +127,8 @@ static int attach_object(struct objtable *table, const char *path, uint64_t id, 
         edit_prepare(&edit, table);
         err = edit_lock(&edit);
         if (!err)
-            err = edit_end(&edit, path ? attach_path(&edit, path, &attachment)
-                                       : attach_id(&edit, id, &attachment));
+            err = edit_end(&edit, path ? attach_by_path(&edit, path, &attachment)
+                                       : attach_by_id(&edit, id, &attachment));
     } while (err == -EBUSY && objtable_retry(table, err, &retried));
     if (!err)
         err = finish_attaching(table, &attachment);
@@ -153,7 +150,7 @@ int objtable_attach_id(struct objtable *table, uint64_t id, void **data, size_t 
     return attach_object(table, NULL, id, data, size);
 }
 
-static int attach_address(struct edit *edit, uint64_t address, struct attachment *attachment)
+static int attach_by_address(struct edit *edit, uint64_t address, struct attachment *attachment)
 {
     const struct object_entry *entry = &attachment->object.entry;
     int err = window_find(edit->table, address, &attachment->object);
@@ -177,7 +174,7 @@ int objtable_attach_offset(struct objtable *table, uint64_t offset, void **point
     edit_prepare(&edit, table);
     int err = edit_lock(&edit);
     if (!err)
-        err = edit_end(&edit, attach_address(&edit, offset, &attachment));
+        err = edit_end(&edit, attach_by_address(&edit, offset, &attachment));
     if (!err && edit.attached)
         err = finish_attaching(table, &attachment);
     if (!err)

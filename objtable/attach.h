@@ -58,8 +58,8 @@ int objtable_make_mappable(struct objtable *table, const char *path, uint64_t si
 int objtable_reserve_packed(struct objtable *table, uint64_t size, void **data);
 int objtable_cancel_packed(struct objtable *table, void *data);
 
-/* Makes an object of that room, with zeros or its present contents. If refused it stays reserved.
- */
+/* Makes an object of that room, with zeros or its present contents. After a refusal the room
+ * stays reserved. */
 int objtable_make_packed(struct objtable *table, const char *path, uint64_t size, mode_t mask,
                          bool zero, void *data);
 

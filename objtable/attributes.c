@@ -1,63 +1,8 @@
-/* An object's mode, owner and times, and its extended attributes. */
-#include "objtable/stage.h"
+/* Extended attributes, each of which is a name record with a value. */
+#include "objtable/internal.h"
 
 #include <string.h>
 #include <sys/xattr.h>
-
-#include "objtable/protection.h"
-
-#define NANOSECONDS 1000000000L
-
-static int set_time(const struct edit *edit, struct timespec time, int64_t *seconds,
-                    uint32_t *nanoseconds)
-{
-    if (time.tv_nsec == UTIME_NOW)
-        time = edit->now;
-    if (time.tv_nsec < 0 || time.tv_nsec >= NANOSECONDS)
-        return fail(EINVAL, "a time cannot have %ld nanoseconds", time.tv_nsec);
-    *seconds = time.tv_sec;
-    *nanoseconds = (uint32_t)time.tv_nsec;
-    return 0;
-}
-
-static int set_attributes(struct edit *edit, uint64_t id, unsigned which,
-                          const struct object_info *values, struct object_info *info)
-{
-    struct object object;
-    struct object_entry *entry = &object.entry;
-    int err = object_load(edit->table, id, &object);
-    if (!err && (which & SET_ATIME))
-        err = set_time(edit, values->atime, &entry->atime, &entry->atime_ns);
-    if (!err && (which & SET_MTIME))
-        err = set_time(edit, values->mtime, &entry->mtime, &entry->mtime_ns);
-    if (!err && (which & SET_MTIME) && (entry->flags & OBJECT_LIVE))
-        err = backing_set_mtime(edit->table, entry->file,
-                                (struct timespec){entry->mtime, entry->mtime_ns});
-    if (err)
-        return err;
-
-    const struct pin *pin = which & SET_MTIME ? pin_find(edit->table, id) : NULL;
-    if (pin && pin->stage)
-        pin->stage->modified = 0; /* or the commit would replace this time */
-    if (which & SET_MODE)
-        entry->mode = (uint16_t)((entry->mode & S_IFMT) | (values->mode & PERMISSION_BITS));
-    if (which & SET_UID)
-        entry->uid = values->uid;
-    if (which & SET_GID)
-        entry->gid = values->gid;
-    object_touch(edit, &object, TOUCH_CHANGED);
-    object_store(edit, &object);
-    object_describe(edit->table, &object, info);
-    return 0;
-}
-
-int objtable_set_attributes(struct objtable *table, uint64_t id, unsigned which,
-                            const struct object_info *values, struct object_info *info)
-{
-    struct edit edit;
-    int err = edit_begin(&edit, table);
-    return err ? err : edit_end(&edit, set_attributes(&edit, id, which, values, info));
-}
 
 static int find_xattr(struct objtable *table, const struct object *object, const char *text,
                       struct name *name)
@@ -169,7 +114,7 @@ int attribute_set(struct edit *edit, struct object *object, const char *text, co
                     ATTRIBUTE_NAMES_MAX);
 
     name.record.value_length = (uint32_t)size;
-    name_store(edit, KIND_ATTRIBUTE, &name, value);
+    name_store(edit, KIND_ATTRIBUTE, &name, value, 0);
     object_touch(edit, object, TOUCH_CHANGED);
     object_store(edit, object);
     return 0;

@@ -56,18 +56,21 @@ static int claim(struct edit *edit, uint64_t id, struct object *object)
     int err = object_load(table, id, object);
     if (err)
         return err;
-    if ((object->entry.flags & (OBJECT_ATOMIC | OBJECT_LIVE)) != OBJECT_ATOMIC)
+    if (!takes_only_commits(&object->entry))
         return fail(EINVAL, "object %" PRIu64 " is not atomic", id);
     err = object_check_unsealed(table, object);
     if (!err)
         err = atomic_check_idle(table, id);
     if (!err)
         err = object_check_movable(table, object);
+    if (err)
+        return err;
 
     /* Staging may lengthen the file, so the medium must not still say that its length counts. */
     edit->durable = true;
-    int fd = err ? err : edit_open_file(edit, object);
-    return fd < 0 || !(err = heap_pin(table->heap, id | PIN_STAGING)) ? fd : err;
+    int fd = edit_open_file(edit, object);
+    err = fd < 0 ? fd : heap_pin(table->heap, id | PIN_STAGING);
+    return err ? err : fd;
 }
 
 /* Without a stage, this ends the claim instead. */
@@ -117,13 +120,15 @@ int objtable_stage_open(struct objtable *table, uint64_t id)
 {
     struct object object;
     bool retried = false;
-    int fd = -1;
+    int fd;
     int err;
     do {
         struct edit edit;
         err = edit_begin(&edit, table);
-        if (!err)
-            err = edit_end(&edit, fd = claim(&edit, id, &object));
+        if (err)
+            return err;
+        fd = claim(&edit, id, &object);
+        err = edit_end(&edit, fd);
     } while (objtable_retry(table, err, &retried));
     if (err)
         return err;
@@ -199,7 +204,7 @@ static int prepare_file(struct stage *stage)
  * or new, and only a journal has recovery cut it. So one is used if the excess could be large. */
 static int prepare(struct stage *stage)
 {
-    uint64_t longest = stage->length > stage->size ? stage->length : stage->size;
+    uint64_t longest = larger(stage->length, stage->size);
     int err = stage_fill_gap(stage);
     if (!err &&
         (stage->holder || longest > smaller(stage->committed_size, stage->size) + STAGE_BYTES))

@@ -7,80 +7,6 @@
 
 #define FIXED_MTIME_STEP_NS 1000000U
 
-int object_check_regular(const struct object *object)
-{
-    if (S_ISREG(object->entry.mode))
-        return 0;
-    if (S_ISDIR(object->entry.mode))
-        return fail(EISDIR, "object %" PRIu64 " is a directory", object->entry.id);
-    return fail(EINVAL, "object %" PRIu64 " is not a regular file", object->entry.id);
-}
-
-int object_check_not_sealing(struct objtable *table, const struct object *object)
-{
-    int pinners = heap_pinners(table->heap, object->entry.id | PIN_SEALING);
-    return pinners <= 0 ? pinners
-                        : fail(EBUSY, "object %" PRIu64 " is being sealed", object->entry.id);
-}
-
-int object_check_unsealed(struct objtable *table, const struct object *object)
-{
-    int err = object_check_regular(object);
-    if (!err && (object->entry.flags & OBJECT_SEALED))
-        return fail(EPERM, "object %" PRIu64 " is sealed", object->entry.id);
-    return err ? err : object_check_not_sealing(table, object);
-}
-
-int object_check_changeable(struct objtable *table, const struct object *object)
-{
-    int err = object_check_unsealed(table, object);
-    if (!err && (object->entry.flags & (OBJECT_ATOMIC | OBJECT_LIVE)) == OBJECT_ATOMIC)
-        return fail(EBUSY, "only its writer can change atomic object %" PRIu64, object->entry.id);
-    return err;
-}
-
-int object_check_movable(struct objtable *table, const struct object *object)
-{
-    int pointed_to = object->entry.flags & OBJECT_FIXED;
-    if (!pointed_to)
-        pointed_to = heap_pinners(table->heap, object->entry.id | PIN_HELD);
-    if (pointed_to <= 0)
-        return pointed_to;
-    return fail(EBUSY, "object %" PRIu64 " cannot be resized or moved: programs may point to it",
-                object->entry.id);
-}
-
-int unpin_after(struct objtable *table, uint64_t id, int err)
-{
-    int unpinned = objtable_unpin(table, id);
-    return err ? err : unpinned;
-}
-
-static int move_out(struct edit *edit, struct object *object)
-{
-    if (object->entry.file)
-        return 0;
-    int err = object_check_movable(edit->table, object);
-    if (err)
-        return err;
-    packed_move_out(edit, object);
-    object_store(edit, object);
-    return edit->error;
-}
-
-int edit_open_file(struct edit *edit, struct object *object)
-{
-    /* Moving out is committed apart, so that an abort leaves no pin with a discarded file open. */
-    if (!object->entry.file && edit_check(edit, move_out(edit, object)))
-        edit_check(edit, edit_commit(edit));
-    edit_pin(edit, object);
-    if (edit->error)
-        return edit->error;
-    int fd = pin_file(edit->table, edit->pin, object);
-    edit_check(edit, fd);
-    return fd;
-}
-
 /* A reader's hold on an object. If it is packed or empty, `fd` is -1 and the lock is still held. */
 struct reading {
     struct object object;
@@ -146,7 +72,7 @@ static int check_early_end(struct objtable *table, uint64_t id, uint64_t end)
     int err = objtable_stat(table, id, &info);
     if (err || (info.flags & OBJECT_LIVE) || info.size <= end)
         return err;
-    return fail(EUCLEAN, "the file of object %" PRIu64 " is short; run nvheap-fsck", id);
+    return backing_too_short(id);
 }
 
 static ssize_t read_file(struct objtable *table, const struct reading *reading, char *buffer,
@@ -178,8 +104,11 @@ ssize_t objtable_read(struct objtable *table, uint64_t id, void *buffer, size_t 
                       uint64_t offset)
 {
     struct stage *stage = stage_enter(table, id, false);
-    if (stage)
-        return stage_read(stage, buffer, length, offset);
+    if (stage) {
+        ssize_t count = stage_read(stage, buffer, length, offset);
+        stage_leave(stage, 0);
+        return count;
+    }
 
     struct reading reading;
     int err = begin_reading(table, id, &reading);
@@ -299,16 +228,16 @@ static int begin_write(struct edit *edit, uint64_t id, const void *bytes, size_t
 int data_write_unprotected(struct objtable *table, uint64_t id, const void *bytes, size_t length,
                            uint64_t offset)
 {
-    if (offset > OBJECT_MAX_SIZE || length > OBJECT_MAX_SIZE - offset)
-        return fail(EFBIG, "an object holds at most %" PRIu64 " bytes", OBJECT_MAX_SIZE);
+    int err = object_check_range(offset, length);
+    if (err)
+        return err;
     struct stage *stage = stage_enter(table, id, true);
     if (stage) {
-        int refused = protection_check_unlocked(table, id, offset, offset + length);
-        return refused ? stage_leave(stage, refused) : stage_write(stage, bytes, length, offset);
+        err = protection_check_unlocked(table, id, offset, offset + length);
+        return stage_leave(stage, err ? err : stage_write(stage, bytes, length, offset));
     }
 
     bool retried = false;
-    int err;
     do {
         struct edit edit;
         struct object object;
@@ -330,77 +259,4 @@ int objtable_write(struct objtable *table, uint64_t id, const void *bytes, size_
     int err = data_write_unprotected(table, id, bytes, length, offset);
     return err == -EPERM && length ? protection_write_around(table, id, bytes, length, offset)
                                    : err;
-}
-
-static int move_out_by_id(struct edit *edit, uint64_t id, struct object_info *info)
-{
-    struct object object;
-    int err = object_load(edit->table, id, &object);
-    if (!err)
-        err = object_check_regular(&object);
-    if (!err)
-        err = move_out(edit, &object);
-    if (!err)
-        object_describe(edit->table, &object, info);
-    return err;
-}
-
-int objtable_move_out(struct objtable *table, uint64_t id, struct object_info *info)
-{
-    struct edit edit;
-    int err = edit_begin(&edit, table);
-    return err ? err : edit_end(&edit, move_out_by_id(&edit, id, info));
-}
-
-/* Returns the descriptor. */
-static int mark_direct(struct edit *edit, uint64_t id, bool writable, struct object *object,
-                       struct pin **pin)
-{
-    struct objtable *table = edit->table;
-    int err = object_load(table, id, object);
-    if (!err && writable)
-        err = object_check_changeable(table, object);
-    if (err)
-        return err;
-    *pin = pin_find(table, id);
-    if (!object->entry.file || !*pin || (*pin)->count == (*pin)->attached)
-        return fail(EINVAL, "object %" PRIu64 " is not both mappable and pinned", id);
-    if (!backing_is_current(table, &object->entry))
-        return fail(EBUSY, "the file of object %" PRIu64 " lacks its last changes", id);
-
-    int fd = pin_file(table, *pin, object);
-    if (edit_check(edit, fd) && writable)
-        live_begin(edit, object, fd);
-    else if (!edit->error)
-        edit_check(edit, live_align_file(table, object, fd));
-    object->entry.flags |= OBJECT_DIRECT;
-    if (heap_writable(table->heap))
-        object_store(edit, object);
-    return fd;
-}
-
-int objtable_expose(struct objtable *table, uint64_t id, bool writable)
-{
-    struct edit edit;
-    struct object object;
-    struct pin *pin = NULL;
-    edit_prepare(&edit, table);
-    edit_check(&edit, writable ? table_check_writable(table) : 0);
-    int err = edit_lock(&edit);
-    if (err)
-        return err;
-    int fd = mark_direct(&edit, id, writable, &object, &pin);
-    err = edit_end(&edit, fd);
-    if (err || !pin || !writable || pin->exposed)
-        return err ? err : fd;
-
-    /* A size in the entry shows that the file, and so its name, has been synced before. */
-    if (!object.entry.size)
-        err = heap_file_sync(table->heap, object.entry.file, fd);
-    if (!err)
-        err = heap_flush(table->heap);
-    if (!err)
-        err = heap_file_expose(table->heap, object.entry.file);
-    pin->exposed = !err;
-    return err ? err : fd;
 }

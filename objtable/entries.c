@@ -1,7 +1,5 @@
 /* Reads and writes an object's entry and header, and gets round damage on the way to them. */
-#include "objtable/stage.h"
-
-#define STAT_BLOCK_SIZE 512U
+#include "objtable/internal.h"
 
 static bool read_entry(struct objtable *table, uint64_t offset, struct object *object)
 {
@@ -173,46 +171,6 @@ int object_load_directory(struct objtable *table, uint64_t id, struct object *di
     return err;
 }
 
-void object_describe(struct objtable *table, const struct object *object, struct object_info *info)
-{
-    if (!info)
-        return;
-
-    struct object_entry entry = object->entry;
-    bool mappable = entry.flags & OBJECT_MAPPABLE;
-    uint64_t disk_bytes = entry.capacity;
-    struct stat status;
-    /* An object whose file is missing can still be listed and removed. */
-    if (mappable && backing_stat(table, entry.file, &status) == 0) {
-        disk_bytes = (uint64_t)status.st_blocks * STAT_BLOCK_SIZE;
-        live_absorb(&entry, &status);
-    }
-    const struct pin *pin = entry.flags & OBJECT_ATOMIC ? pin_find(table, entry.id) : NULL;
-    if (pin && pin->stage)
-        stage_describe(pin->stage, &entry);
-    *info = (struct object_info){
-        .id = entry.id,
-        .parent = entry.parent,
-        .mode = entry.mode,
-        .uid = entry.uid,
-        .gid = entry.gid,
-        .links = entry.links,
-        .device = entry.device,
-        .flags = entry.flags,
-        .size = entry.size,
-        .disk_bytes = disk_bytes,
-        .atime = {entry.atime, entry.atime_ns},
-        .mtime = {entry.mtime, entry.mtime_ns},
-        .ctime = {entry.ctime, entry.ctime_ns},
-        .entry_offset = object->offset,
-        .header_offset = entry.header,
-        .file = entry.file,
-        .address = mappable || !entry.header ? entry.address : entry.header + LINE_SIZE,
-        .fixed_size = entry.fixed_size,
-        .data_checksum = entry.data_checksum,
-    };
-}
-
 void object_touch(const struct edit *edit, struct object *object, enum touch touch)
 {
     live_track(edit->table, &object->entry); /* a new name may be how a program publishes it */
@@ -221,6 +179,15 @@ void object_touch(const struct edit *edit, struct object *object, enum touch tou
     if (touch == TOUCH_MODIFIED) {
         object->entry.mtime = object->entry.ctime;
         object->entry.mtime_ns = object->entry.ctime_ns;
+    }
+}
+
+void entry_raise_ctime(struct object_entry *entry, struct timespec time)
+{
+    if (time.tv_sec > entry->ctime ||
+        (time.tv_sec == entry->ctime && time.tv_nsec > entry->ctime_ns)) {
+        entry->ctime = time.tv_sec;
+        entry->ctime_ns = (uint32_t)time.tv_nsec;
     }
 }
 
@@ -246,18 +213,4 @@ void object_store(struct edit *edit, struct object *object)
     store_lines(edit, object->new_header, object->entry.header, &header, sizeof header);
     object->new_entry = object->new_header = false;
     object_remember(edit->table, object->entry.id, object->offset);
-}
-
-int objtable_stat(struct objtable *table, uint64_t id, struct object_info *info)
-{
-    int err = table_lock(table);
-    if (err)
-        return err;
-
-    struct object object;
-    err = object_load(table, id, &object);
-    if (!err)
-        object_describe(table, &object, info);
-    table_unlock(table);
-    return err;
 }

@@ -4,7 +4,7 @@
 #include <string.h>
 #include <sys/stat.h>
 
-#define NANOSECONDS 1000000000U
+#include "heap/clock.h"
 
 /* Offsets are multiples of a line, which leaves their low bits for the kind. */
 static uint64_t table_checksum(const void *record, size_t length, enum block_kind kind,
@@ -19,7 +19,7 @@ static bool id_valid(uint64_t id)
     return id != 0 && id < OBJECT_ID_LIMIT;
 }
 
-static bool type_valid(uint32_t mode)
+bool file_type_valid(uint32_t mode)
 {
     return S_ISREG(mode) || S_ISDIR(mode) || S_ISLNK(mode) || S_ISCHR(mode) || S_ISBLK(mode) ||
            S_ISFIFO(mode) || S_ISSOCK(mode);
@@ -62,7 +62,8 @@ static bool home_valid(const struct object_header *header)
 
 static bool header_fields_valid(const struct object_header *header)
 {
-    return id_valid(header->id) && type_valid(header->mode) && header->size <= OBJECT_MAX_SIZE &&
+    return id_valid(header->id) && file_type_valid(header->mode) &&
+           header->size <= OBJECT_MAX_SIZE &&
            (header->id != OBJECT_ROOT || S_ISDIR(header->mode)) && home_valid(header);
 }
 
@@ -92,7 +93,7 @@ bool object_entry_valid(const struct object_entry *entry, uint64_t seed, uint64_
     if (entry->checksum != table_checksum(entry, sizeof *entry, KIND_ENTRY, seed, offset))
         return false;
 
-    if (entry->journal && (entry->flags & (OBJECT_ATOMIC | OBJECT_LIVE)) != OBJECT_ATOMIC)
+    if (entry->journal && !takes_only_commits(entry))
         return false;
 
     struct object_header header = header_fields(entry);
@@ -100,14 +101,14 @@ bool object_entry_valid(const struct object_entry *entry, uint64_t seed, uint64_
     return header_fields_valid(&header) && entry->header >= FIXED_AREA_END &&
            entry->header < HEAP_MAX_SIZE && entry->header % LINE_SIZE == 0 &&
            entry->capacity <= HEAP_MAX_SIZE && (!packed || entry->size <= entry->capacity) &&
-           entry->atime_ns < NANOSECONDS && entry->mtime_ns < NANOSECONDS &&
-           entry->ctime_ns < NANOSECONDS && entry->attribute_bytes <= ATTRIBUTE_NAMES_MAX;
+           entry->atime_ns < NS_PER_SECOND && entry->mtime_ns < NS_PER_SECOND &&
+           entry->ctime_ns < NS_PER_SECOND && entry->attribute_bytes <= ATTRIBUTE_NAMES_MAX;
 }
 
 uint64_t data_checksum_add(uint64_t sum, uint64_t seed, const void *bytes, size_t length)
 {
     for (size_t done = 0; done < length; done += DATA_CHECKSUM_PIECE) {
-        size_t piece = length - done < DATA_CHECKSUM_PIECE ? length - done : DATA_CHECKSUM_PIECE;
+        size_t piece = smaller(length - done, DATA_CHECKSUM_PIECE);
         sum = checksum(seed, sum, (const char *)bytes + done, piece);
     }
     return sum;
@@ -167,8 +168,8 @@ static bool link_valid(const struct name_record *record)
     const char *name = name_record_text(record);
     bool dots = record->name_length <= 2 && memcmp(name, "..", record->name_length) == 0;
     return !dots && !memchr(name, '/', record->name_length) && !record->value_length &&
-           id_valid(record->object) && record->object != OBJECT_ROOT && type_valid(record->type) &&
-           !(record->type & ~S_IFMT);
+           id_valid(record->object) && record->object != OBJECT_ROOT &&
+           file_type_valid(record->type) && !(record->type & ~S_IFMT);
 }
 
 bool name_record_valid(const struct name_record *record, uint64_t available, enum block_kind kind,

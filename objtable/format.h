@@ -72,10 +72,18 @@ struct object_entry {
 };
 static_assert(sizeof(struct object_entry) == 3 * LINE_SIZE, "on-media size");
 
+bool file_type_valid(uint32_t mode);
+
 void object_entry_seal(struct object_entry *entry, uint64_t seed, uint64_t offset);
 
 /* Checks the checksum, and that the fields agree with each other. */
 bool object_entry_valid(const struct object_entry *entry, uint64_t seed, uint64_t offset);
+
+/* An atomic object that is still live takes plain changes. */
+static inline bool takes_only_commits(const struct object_entry *entry)
+{
+    return (entry->flags & (OBJECT_ATOMIC | OBJECT_LIVE)) == OBJECT_ATOMIC;
+}
 
 /* The bytes of the window that a fixed, mappable object takes. */
 static inline uint64_t window_span(uint64_t fixed_size)
@@ -214,11 +222,15 @@ struct index_node {
 };
 static_assert(sizeof(struct index_node) == 16 * LINE_SIZE, "on-media size");
 
+static inline __uint128_t key_as_integer(struct index_key key)
+{
+    return (__uint128_t)key.major << 64 | key.minor;
+}
+
 /* One wide comparison, since a branch on unordered items would be a guess. */
 static inline bool key_below(struct index_key key, struct index_key other)
 {
-    return ((__uint128_t)key.major << 64 | key.minor) <
-           ((__uint128_t)other.major << 64 | other.minor);
+    return key_as_integer(key) < key_as_integer(other);
 }
 
 void index_node_seal(struct index_node *node, uint64_t seed, uint64_t offset);

@@ -120,11 +120,6 @@ int index_find(struct heap *heap, struct index_key key, uint64_t *value)
     return 1;
 }
 
-static __uint128_t key_number(struct index_key key)
-{
-    return (__uint128_t)key.major << 64 | key.minor;
-}
-
 /* The item with the highest key up to `key`, or else with the lowest. */
 static const struct index_item *nearest(const struct index_item *items, unsigned count,
                                         struct index_key key)
@@ -132,7 +127,8 @@ static const struct index_item *nearest(const struct index_item *items, unsigned
     const struct index_item *best = items;
     __uint128_t least = ~(__uint128_t)0;
     for (const struct index_item *item = items; item < items + count; item++) {
-        __uint128_t distance = key_number(key) - key_number(item->key); /* huge if it is higher */
+        __uint128_t distance =
+            key_as_integer(key) - key_as_integer(item->key); /* huge if it is higher */
         best = distance < least ? item : best;
         least = distance < least ? distance : least;
     }

@@ -49,7 +49,24 @@ struct name {
     char text[5 * LINE_SIZE - sizeof(struct name_record)];
 };
 
-/* ---- table.c: the lock, and edits.
+/* ---- table.c */
+
+int table_lock(struct objtable *table);
+void table_unlock(struct objtable *table);
+
+/* Starts fetching lines of the chunk file from memory. Any offset is safe, and 0 is none. */
+static inline void table_prefetch(const struct objtable *table, uint64_t offset, size_t length)
+{
+    uintptr_t start = (uintptr_t)heap_base(table->heap) + offset;
+    for (size_t line = 0; offset && line < length; line += LINE_SIZE)
+        __builtin_prefetch((const void *)(start + line));
+}
+
+/* Whether no writer has made the root directory yet. */
+bool table_absent(struct objtable *table);
+int counters_load(struct objtable *table, struct table_counters *counters);
+
+/* ---- edit.c
  *
  * An edit is the table lock and a change. The functions that take one and return nothing keep their
  * first error in it, and do nothing after that. Read before writing: a read may have to walk. */
@@ -71,22 +88,6 @@ struct edit {
     struct change change;
 };
 
-int table_lock(struct objtable *table);
-void table_unlock(struct objtable *table);
-int table_check_writable(const struct objtable *table);
-
-/* Starts fetching lines of the chunk file from memory. Any offset is safe, and 0 is none. */
-static inline void table_prefetch(const struct objtable *table, uint64_t offset, size_t length)
-{
-    uintptr_t start = (uintptr_t)heap_base(table->heap) + offset;
-    for (size_t line = 0; offset && line < length; line += LINE_SIZE)
-        __builtin_prefetch((const void *)(start + line));
-}
-
-/* Whether no writer has made the root directory yet. */
-bool table_absent(struct objtable *table);
-int counters_load(struct objtable *table, struct table_counters *counters);
-
 /* edit_begin is edit_prepare and edit_lock, on a heap that must be writable. After a failure of
  * edit_begin or edit_lock the edit is over. */
 int edit_begin(struct edit *edit, struct objtable *table);
@@ -107,7 +108,7 @@ struct table_counters *edit_counters(struct edit *edit);
 
 void edit_free(struct edit *edit, enum block_kind kind, uint64_t offset);
 
-/* Makes the next backing file, before anything is written. Returns a descriptor or an error. */
+/* Makes the next backing file, at most once a commit. Returns a descriptor or an error. */
 int edit_create_file(struct edit *edit);
 
 /* ---- entries.c */
@@ -126,14 +127,19 @@ static inline void object_remember(struct objtable *table, uint64_t id, uint64_t
         (struct recent_entry){id, offset, heap_entries_freed(table->heap)};
 }
 
-/* `info` may be NULL. */
-void object_describe(struct objtable *table, const struct object *object, struct object_info *info);
-
 enum touch { TOUCH_CHANGED, TOUCH_MODIFIED };
 void object_touch(const struct edit *edit, struct object *object, enum touch touch);
 
+/* Sets the change time, unless it is later already. */
+void entry_raise_ctime(struct object_entry *entry, struct timespec time);
+
 /* Writes the entry and its header. */
 void object_store(struct edit *edit, struct object *object);
+
+/* ---- status.c */
+
+/* `info` may be NULL. */
+void object_describe(struct objtable *table, const struct object *object, struct object_info *info);
 
 /* ---- lifetime.c */
 
@@ -170,8 +176,10 @@ int name_load(struct objtable *table, enum block_kind kind, struct index_item it
 int name_batch(struct objtable *table, enum block_kind kind, uint64_t owner, uint64_t after,
                struct index_item items[INDEX_NODE_ITEMS], bool *damaged);
 
-/* Writes the record to a new block, in place of any that it had. */
-void name_store(struct edit *edit, enum block_kind kind, struct name *name, const void *value);
+/* Writes the record to a new block, in place of any that it had. `entry` is the offset of the entry
+ * that a link leads to, or 0. */
+void name_store(struct edit *edit, enum block_kind kind, struct name *name, const void *value,
+                uint64_t entry);
 
 /* Points a link at another object. It needs no space. */
 void name_retarget(struct edit *edit, struct name *name, const struct object *object);
@@ -195,6 +203,9 @@ const char *path_next(const char *path, char component[OBJECT_NAME_MAX + 2]);
  * and `*rest` what follows that. */
 int path_find(struct objtable *table, const char *path, struct name *name, const char **rest);
 int path_load(struct objtable *table, const char *path, struct name *name, struct object *object);
+
+/* EISDIR or EINVAL unless the name that a path led to is that of a regular file. */
+int path_check_regular(const char *path, const struct name *name);
 
 /* ---- links.c */
 
@@ -251,7 +262,14 @@ int pin_file(struct objtable *table, struct pin *pin, const struct object *objec
 void pin_close_idle_file(struct pin *pin);
 
 void edit_pin(struct edit *edit, const struct object *object);
+
+/* Without the lock: drops the pin of an edit that succeeded, and returns the first error. */
+int unpin_after(struct objtable *table, uint64_t id, int err);
+
 int pins_take_again(struct objtable *table);
+
+/* Without the lock. They end whatever it returns. */
+int pins_end_all(struct objtable *table);
 
 /* ---- mapping.c */
 
@@ -287,7 +305,7 @@ void packed_move_out(struct edit *edit, struct object *object);
 /* This one stores it, and may commit. */
 void packed_resize(struct edit *edit, struct object *object, uint64_t size);
 
-/* ---- live.c: when a backing file, rather than the entry, has the truth */
+/* ---- backing.c. Only the last needs the lock. */
 
 int backing_stat(struct objtable *table, uint64_t file, struct stat *status);
 int backing_set_mtime(struct objtable *table, uint64_t file, struct timespec mtime);
@@ -297,6 +315,23 @@ static inline bool backing_is_current(struct objtable *table, const struct objec
 {
     return !entry->journal && !heap_file_needs_patch(table->heap, entry->file);
 }
+
+/* Returns the length of an object's open file, or an error: EUCLEAN if it is below `least`. */
+int64_t backing_length(uint64_t id, int fd, uint64_t least);
+int backing_too_short(uint64_t id);
+
+/* pread(2) of all those bytes. A file that ends before them is EUCLEAN. */
+int backing_read(uint64_t file, int fd, void *buffer, size_t length, uint64_t offset);
+
+/* Without the lock: keeps others from resizing or fixing an object. Returns a descriptor of its
+ * backing file, or an error. */
+int backing_guard(struct objtable *table, uint64_t file);
+void backing_unguard(int fd);
+
+/* Moves the object out if it is packed, and pins it. Returns a descriptor or an error. */
+int edit_open_file(struct edit *edit, struct object *object);
+
+/* ---- live.c: when a backing file, rather than the entry, has the truth */
 
 /* Tells any snapshot that is being taken to look at a live object's file again. */
 static inline void live_track(struct objtable *table, const struct object_entry *entry)
@@ -309,21 +344,19 @@ static inline void live_track(struct objtable *table, const struct object_entry 
 void live_absorb(struct object_entry *entry, const struct stat *status);
 int live_size(struct objtable *table, const struct object *object, uint64_t *size);
 
-/* Makes the backing file of an object that is not live agree with its entry. */
-int live_align_file(struct objtable *table, const struct object *object, int fd);
-
 /* Makes the object live, and stores it. */
 void live_begin(struct edit *edit, struct object *object, int fd);
 
-/* Without the lock. */
+/* Ends that, if it is live, once its file has been synced. It leaves the entry to be stored. */
+int live_end(struct objtable *table, struct object_entry *entry);
+
+/* Without the lock: syncs and ends a live or direct object, unless its file is in use. */
 int live_settle(struct objtable *table, uint64_t id);
 
-/* Without the lock: keeps others from resizing or fixing an object. Returns a descriptor of its
- * backing file, or an error. */
-int backing_guard(struct objtable *table, uint64_t file);
-void backing_unguard(int fd);
+/* ---- checks.c */
 
-/* ---- data.c */
+/* EFBIG if no object can reach so far. It needs no lock. */
+int object_check_range(uint64_t offset, uint64_t length);
 
 int object_check_regular(const struct object *object);
 
@@ -337,11 +370,7 @@ int object_check_not_sealing(struct objtable *table, const struct object *object
 /* EBUSY if it may be pointed to. */
 int object_check_movable(struct objtable *table, const struct object *object);
 
-/* Moves the object out if it is packed, and pins it. Returns a descriptor or an error. */
-int edit_open_file(struct edit *edit, struct object *object);
-
-/* Without the lock: drops the pin of an edit that succeeded, and returns the first error. */
-int unpin_after(struct objtable *table, uint64_t id, int err);
+/* ---- data.c */
 
 /* Without the lock: objtable_write, but EPERM and nothing written if it meets a protected range. */
 int data_write_unprotected(struct objtable *table, uint64_t id, const void *bytes, size_t length,
@@ -368,6 +397,11 @@ int attribute_remove(struct edit *edit, struct object *object, const char *text)
 /* EBUSY if it has a writer. */
 int atomic_check_idle(struct objtable *table, uint64_t id);
 int atomic_check_attachable(struct objtable *table, const struct object *object);
+
+/* ---- tidy.c */
+
+/* Tidies after an interrupted writer, and forgets any journal. */
+int atomic_tidy(struct edit *edit, const struct object_entry *entry);
 
 /* Before a journal's holder is freed: finishes what its writer began. Returns 0, an error, or
  * pinners if the journal must stay. */

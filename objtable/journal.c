@@ -10,20 +10,6 @@
 
 #define COPY_SIZE (UINT64_C(1) << 20)
 
-int backing_read(uint64_t file, int fd, void *buffer, size_t length, uint64_t offset)
-{
-    for (size_t done = 0; done < length;) {
-        ssize_t got = pread(fd, (char *)buffer + done, length - done, (off_t)(offset + done));
-        if (got < 0 && errno != EINTR)
-            return fail_errno("cannot read backing file %" PRIx64, file);
-        if (!got)
-            return fail(EUCLEAN, "backing file %" PRIx64 " is short; run nvheap-fsck", file);
-        if (got > 0)
-            done += (size_t)got;
-    }
-    return 0;
-}
-
 static uint64_t page_count(const struct journal *journal)
 {
     return round_up(journal->size, BLOCK_SIZE) / BLOCK_SIZE;
@@ -120,7 +106,7 @@ void journal_unload(struct journal *journal)
 int journal_overlay(const struct journal *journal, char *bytes, size_t length, uint64_t offset)
 {
     uint64_t stop = offset + length;
-    uint64_t zeros = journal->kept > offset ? journal->kept : offset;
+    uint64_t zeros = larger(journal->kept, offset);
     if (zeros < stop)
         memset(bytes + (zeros - offset), 0, stop - zeros);
 
@@ -128,7 +114,7 @@ int journal_overlay(const struct journal *journal, char *bytes, size_t length, u
     uint64_t limit = round_up(stop, BLOCK_SIZE) / BLOCK_SIZE;
     for (uint64_t first = offset / BLOCK_SIZE, end;
          !err && page_set_next(&journal->pages, limit, &first, &end); first = end) {
-        uint64_t from = first * BLOCK_SIZE > offset ? first * BLOCK_SIZE : offset;
+        uint64_t from = larger(first * BLOCK_SIZE, offset);
         err = backing_read(journal->file, journal->fd, bytes + (from - offset),
                            smaller(end * BLOCK_SIZE, stop) - from, from);
     }
@@ -161,7 +147,7 @@ static int copy_range(const struct copying *copying, uint64_t from, uint64_t to)
 static int erase_range(const struct copying *copying, uint64_t from, uint64_t to)
 {
     int err = 0;
-    from = from > copying->journal->kept ? from : copying->journal->kept;
+    from = larger(from, copying->journal->kept);
     while (!err && from < to) {
         off_t data = lseek(copying->fd, (off_t)from, SEEK_DATA);
         off_t hole = data < 0 ? data : lseek(copying->fd, data, SEEK_HOLE);

@@ -52,9 +52,6 @@ struct journal {
     struct page_set pages;
 };
 
-/* pread(2) of all those bytes. A file that ends before them is EUCLEAN. */
-int backing_read(uint64_t file, int fd, void *buffer, size_t length, uint64_t offset);
-
 /* Writes the trailer and the groups, and syncs the file. */
 int journal_store(struct heap *heap, uint64_t object, const struct journal *journal);
 

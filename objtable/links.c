@@ -67,8 +67,7 @@ void link_add(struct edit *edit, struct object *directory, struct name *name, st
 static int check_spec(const struct object_spec *spec, bool named)
 {
     uint32_t mode = spec->mode;
-    if (mode > UINT16_MAX || !(S_ISREG(mode) || S_ISDIR(mode) || S_ISLNK(mode) || S_ISCHR(mode) ||
-                               S_ISBLK(mode) || S_ISFIFO(mode) || S_ISSOCK(mode)))
+    if (mode > UINT16_MAX || !file_type_valid(mode))
         return fail(EINVAL, "mode %#o has no known file type", mode);
     if (!named && (!spec->pin || S_ISDIR(mode)))
         return fail(EINVAL, "a nameless object must be pinned, and not a directory");

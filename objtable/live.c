@@ -6,52 +6,10 @@
 #include "objtable/internal.h"
 
 #include <fcntl.h>
-#include <sys/file.h>
 #include <unistd.h>
 
 /* How often settling starts again because the file changed during its sync. */
 #define SETTLE_ATTEMPTS 4
-
-int backing_stat(struct objtable *table, uint64_t file, struct stat *status)
-{
-    char path[BACKING_PATH_SIZE];
-    heap_file_path(file, path);
-    if (fstatat(heap_directory(table->heap), path, status, AT_SYMLINK_NOFOLLOW) == 0)
-        return 0;
-    if (errno == ENOENT)
-        return fail(EUCLEAN, "the backing file %s is missing; run nvheap-fsck", path);
-    return fail_errno("cannot examine the backing file %s", path);
-}
-
-int backing_set_mtime(struct objtable *table, uint64_t file, struct timespec mtime)
-{
-    const struct timespec times[2] = {{.tv_nsec = UTIME_OMIT}, mtime};
-    char path[BACKING_PATH_SIZE];
-    heap_file_path(file, path);
-    if (utimensat(heap_directory(table->heap), path, times, AT_SYMLINK_NOFOLLOW))
-        return fail_errno("cannot set the time of the backing file %s", path);
-    return 0;
-}
-
-int backing_guard(struct objtable *table, uint64_t file)
-{
-    int fd = heap_file_open(table->heap, file, heap_writable(table->heap) ? O_RDWR : O_RDONLY);
-    while (fd >= 0 && flock(fd, LOCK_EX)) {
-        if (errno != EINTR) {
-            int err = fail_errno("cannot lock backing file %" PRIu64, file);
-            close(fd);
-            return err;
-        }
-    }
-    return fd;
-}
-
-/* Closing is not enough if a child was forked meanwhile. */
-void backing_unguard(int fd)
-{
-    flock(fd, LOCK_UN);
-    close(fd);
-}
 
 static bool same_time(struct timespec left, struct timespec right)
 {
@@ -68,11 +26,7 @@ void live_absorb(struct object_entry *entry, const struct stat *status)
 
     entry->mtime = status->st_mtim.tv_sec;
     entry->mtime_ns = (uint32_t)status->st_mtim.tv_nsec;
-    if (status->st_ctim.tv_sec > entry->ctime ||
-        (status->st_ctim.tv_sec == entry->ctime && status->st_ctim.tv_nsec > entry->ctime_ns)) {
-        entry->ctime = status->st_ctim.tv_sec;
-        entry->ctime_ns = (uint32_t)status->st_ctim.tv_nsec;
-    }
+    entry_raise_ctime(entry, status->st_ctim);
 }
 
 int live_size(struct objtable *table, const struct object *object, uint64_t *size)
@@ -87,19 +41,16 @@ int live_size(struct objtable *table, const struct object *object, uint64_t *siz
     return err;
 }
 
-/* A file is longer than its entry says if a crash kept its growth and lost the entry's going live.
- */
-int live_align_file(struct objtable *table, const struct object *object, int fd)
+/* A file is longer than its entry says if a crash kept its growth, and lost its going live. */
+static int align_file(struct objtable *table, const struct object *object, int fd)
 {
     const struct object_entry *entry = &object->entry;
-    struct stat status;
     if (entry->flags & OBJECT_LIVE)
         return 0;
-    if (fstat(fd, &status))
-        return fail_errno("cannot examine the file of object %" PRIu64, entry->id);
-    if ((uint64_t)status.st_size < entry->size)
-        return fail(EUCLEAN, "the file of object %" PRIu64 " is short; run nvheap-fsck", entry->id);
-    if ((uint64_t)status.st_size == entry->size || !heap_writable(table->heap))
+    int64_t length = backing_length(entry->id, fd, entry->size);
+    if (length < 0)
+        return (int)length;
+    if ((uint64_t)length == entry->size || !heap_writable(table->heap))
         return 0;
 
     int err = heap_file_resize(table->heap, entry->file, fd, entry->size, false);
@@ -110,13 +61,93 @@ void live_begin(struct edit *edit, struct object *object, int fd)
 {
     struct object_entry *entry = &object->entry;
     if ((entry->flags & OBJECT_LIVE) || edit->error ||
-        !edit_check(edit, live_align_file(edit->table, object, fd)))
+        !edit_check(edit, align_file(edit->table, object, fd)))
         return;
 
     /* Only the file's owner may do this. For others the time is merely that of the file. */
     backing_set_mtime(edit->table, entry->file, (struct timespec){entry->mtime, entry->mtime_ns});
     entry->flags |= OBJECT_LIVE;
     object_store(edit, object);
+}
+
+/* Returns the descriptor. */
+static int mark_direct(struct edit *edit, uint64_t id, bool writable, struct object *object,
+                       struct pin **pin)
+{
+    struct objtable *table = edit->table;
+    int err = object_load(table, id, object);
+    if (!err && writable)
+        err = object_check_changeable(table, object);
+    if (err)
+        return err;
+    *pin = pin_find(table, id);
+    if (!object->entry.file || !*pin || (*pin)->count == (*pin)->attached)
+        return fail(EINVAL, "object %" PRIu64 " is not both mappable and pinned", id);
+    if (!backing_is_current(table, &object->entry))
+        return fail(EBUSY, "the file of object %" PRIu64 " lacks its last changes", id);
+
+    int fd = pin_file(table, *pin, object);
+    if (edit_check(edit, fd) && writable)
+        live_begin(edit, object, fd);
+    else if (!edit->error)
+        edit_check(edit, align_file(table, object, fd));
+    object->entry.flags |= OBJECT_DIRECT;
+    if (heap_writable(table->heap))
+        object_store(edit, object);
+    return fd;
+}
+
+int objtable_expose(struct objtable *table, uint64_t id, bool writable)
+{
+    struct edit edit;
+    struct object object;
+    struct pin *pin = NULL;
+    edit_prepare(&edit, table);
+    edit_check(&edit, writable ? heap_check_writable(table->heap) : 0);
+    int err = edit_lock(&edit);
+    if (err)
+        return err;
+    int fd = mark_direct(&edit, id, writable, &object, &pin);
+    err = edit_end(&edit, fd);
+    if (err || !pin || !writable || pin->exposed)
+        return err ? err : fd;
+
+    /* A size in the entry shows that the file, and so its name, has been synced before. */
+    if (!object.entry.size)
+        err = heap_file_sync(table->heap, object.entry.file, fd);
+    if (!err)
+        err = heap_flush(table->heap);
+    if (!err)
+        err = heap_file_expose(table->heap, object.entry.file);
+    pin->exposed = !err;
+    return err ? err : fd;
+}
+
+/* Only stores that bypass our checks can give a file a size that its entry cannot hold. */
+static int check_length(const struct object_entry *entry, uint64_t length)
+{
+    return length < entry->fixed_size ? backing_too_short(entry->id)
+                                      : object_check_range(0, length);
+}
+
+static void take_back(struct objtable *table, struct object_entry *entry, const struct stat *status)
+{
+    live_track(table, entry);
+    live_absorb(entry, status);
+    entry->flags &= ~OBJECT_LIVE;
+}
+
+int live_end(struct objtable *table, struct object_entry *entry)
+{
+    if (!(entry->flags & OBJECT_LIVE))
+        return 0;
+    struct stat status;
+    int err = backing_stat(table, entry->file, &status);
+    if (!err)
+        err = check_length(entry, (uint64_t)status.st_size);
+    if (!err)
+        take_back(table, entry, &status);
+    return err;
 }
 
 /* `synced` is the file as it was before its last sync. If it needs another, this returns 1 and
@@ -135,8 +166,7 @@ static int settle(struct edit *edit, uint64_t id, struct stat *synced, uint64_t 
 
     uint64_t size = (uint64_t)status.st_size;
     if (entry->flags & OBJECT_LIVE) {
-        /* The entry cannot hold such sizes, which only stores past our checks can make. */
-        if (size > OBJECT_MAX_SIZE || size < entry->fixed_size)
+        if (check_length(entry, size))
             return 0;
         if ((size != entry->size || (entry->flags & OBJECT_ATOMIC)) &&
             (status.st_size != synced->st_size || !same_time(status.st_mtim, synced->st_mtim))) {
@@ -145,9 +175,8 @@ static int settle(struct edit *edit, uint64_t id, struct stat *synced, uint64_t 
             return 1;
         }
     }
-    live_track(table, entry);
-    live_absorb(entry, &status);
-    entry->flags &= ~(OBJECT_LIVE | OBJECT_DIRECT);
+    take_back(table, entry, &status);
+    entry->flags &= ~OBJECT_DIRECT;
     object_store(edit, &object);
     return 0;
 }

@@ -10,7 +10,8 @@
 
 static struct object_spec spec_for(uint32_t mode, mode_t mask)
 {
-    return (struct object_spec){.mode = mode & ~(mask & PERMISSION_BITS), geteuid(), getegid()};
+    return (struct object_spec){
+        .mode = mode & ~(mask & PERMISSION_BITS), .uid = geteuid(), .gid = getegid()};
 }
 
 static int find_vacancy(struct objtable *table, const char *path, struct name *name,
@@ -31,7 +32,7 @@ static int find_vacancy(struct objtable *table, const char *path, struct name *n
 
 int objtable_check_vacant(struct objtable *table, const char *path)
 {
-    int err = table_check_writable(table);
+    int err = heap_check_writable(table->heap);
     if (!err)
         err = table_lock(table);
     if (err)

@@ -51,17 +51,15 @@ static int map_apart(struct objtable *table, struct pin *pin, const struct objec
 
     bool patched = !backing_is_current(table, &object->entry);
     int flags = patched ? MAP_PRIVATE | MAP_NORESERVE : MAP_SHARED;
-    struct stat status;
-    int err = 0;
-    if (fstat(fd, &status))
-        err = fail_errno("cannot examine the file of object %" PRIu64, pin->id);
-    else if ((uint64_t)status.st_size < pin->size)
-        err = fail(EUCLEAN, "the file of object %" PRIu64 " is short; run nvheap-fsck", pin->id);
-    else if ((pin->pointer = mmap(NULL, window_span(pin->size), PROT_READ, flags, fd, 0)) ==
-             MAP_FAILED)
-        err = fail_errno("cannot map object %" PRIu64, pin->id);
-    else
-        pin->mapped = MAPPED_APART;
+    int64_t length = backing_length(pin->id, fd, pin->size);
+    int err = length < 0 ? (int)length : 0;
+    if (!err) {
+        pin->pointer = mmap(NULL, window_span(pin->size), PROT_READ, flags, fd, 0);
+        if (pin->pointer == MAP_FAILED)
+            err = fail_errno("cannot map object %" PRIu64, pin->id);
+        else
+            pin->mapped = MAPPED_APART;
+    }
     close(fd);
     return err || !patched ? err : patch(table, pin, &object->entry);
 }

@@ -152,8 +152,7 @@ int name_batch(struct objtable *table, enum block_kind kind, uint64_t owner, uin
     uint64_t last = first + (UINT64_C(1) << POSITION_KIND_SHIFT) - 1;
     if (after >= last)
         return 0;
-    return find_range(table, kind, owner, after < first ? first : after + 1, last, items,
-                      is_damaged);
+    return find_range(table, kind, owner, larger(first, after + 1), last, items, is_damaged);
 }
 
 /* Nearly every name is the first with its hash. A record that is freed is zeroed, so a sound one
@@ -234,9 +233,8 @@ static int write_record(struct edit *edit, enum block_kind kind, const struct na
     return err;
 }
 
-/* `entry` is that of a link's object, or 0. */
-static void store(struct edit *edit, enum block_kind kind, struct name *name, const void *value,
-                  uint64_t entry)
+void name_store(struct edit *edit, enum block_kind kind, struct name *name, const void *value,
+                uint64_t entry)
 {
     struct change *change = &edit->change;
     struct index_item old = name_item(name);
@@ -252,17 +250,12 @@ static void store(struct edit *edit, enum block_kind kind, struct name *name, co
         edit_free(edit, kind, old.value);
 }
 
-void name_store(struct edit *edit, enum block_kind kind, struct name *name, const void *value)
-{
-    store(edit, kind, name, value, 0);
-}
-
 void name_retarget(struct edit *edit, struct name *name, const struct object *object)
 {
     name->record.object = object->entry.id;
     name->record.type = object->entry.mode & S_IFMT;
     if (!name->offset)
-        store(edit, KIND_NAME, name, NULL, object->offset);
+        name_store(edit, KIND_NAME, name, NULL, object->offset);
     else if (!edit->error && edit_check(edit, write_record(edit, KIND_NAME, name, NULL)))
         edit_check(edit, index_replace(&edit->change, name_item(name).key,
                                        link_value(name->offset, object->offset)));

@@ -45,7 +45,7 @@ void packed_write(struct edit *edit, struct object *object, const void *bytes, u
     uint64_t changed = smaller(offset, entry->size);
     if (end > entry->capacity) {
         uint64_t roomy = smaller(entry->size + entry->size / SPARE_DIVISOR, OBJECT_PACKED_MAX);
-        relocate(edit, object, end > roomy ? end : roomy, changed);
+        relocate(edit, object, larger(end, roomy), changed);
         changed = 0;
     }
     if (edit->error)

@@ -85,7 +85,7 @@ static uint64_t next_member(const struct page_set *set, uint64_t page, uint64_t 
     for (size_t place = place_of(set, page); place < set->count && page < limit; place++) {
         const struct journal_group *group = set->groups[place];
         uint64_t start = group->index * GROUP_PAGES;
-        for (page = page > start ? page : start; page < start + GROUP_PAGES;
+        for (page = larger(page, start); page < start + GROUP_PAGES;
              page = round_up(page + 1, 64)) {
             uint64_t bits = group->bits[page % GROUP_PAGES / 64] >> page % 64;
             if (bits)

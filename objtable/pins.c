@@ -166,7 +166,13 @@ int objtable_unpin(struct objtable *table, uint64_t id)
     return was_last ? pin_ended(table, id) : err;
 }
 
-/* Without the lock, if it could not be had, only the private memory goes. */
+int unpin_after(struct objtable *table, uint64_t id, int err)
+{
+    int unpinned = objtable_unpin(table, id);
+    return err ? err : unpinned;
+}
+
+/* Ends one pin, and returns its id. If the lock could not be had, only its private memory goes. */
 static uint64_t end_any_pin(struct objtable *table, bool locked)
 {
     struct pin *pin = *(struct pin **)table->pins_by_id;
@@ -185,7 +191,7 @@ static uint64_t end_any_pin(struct objtable *table, bool locked)
     return id;
 }
 
-int objtable_close(struct objtable *table)
+int pins_end_all(struct objtable *table)
 {
     int result = 0;
     while (table->pins_by_id) {
@@ -198,8 +204,5 @@ int objtable_close(struct objtable *table)
         if (!result && err != -EUCLEAN)
             result = err;
     }
-    if (!result)
-        result = objtable_sweep(table);
-    free(table);
     return result;
 }

@@ -167,11 +167,13 @@ static int record(struct edit *edit, uint64_t id, const struct protection *prote
 {
     struct object object;
     int err = object_load(edit->table, id, &object);
-    if (!err && protection->count)
-        err = attribute_set(edit, &object, PROTECTION_ATTRIBUTE, protection->ranges,
-                            protection->count * sizeof *protection->ranges, 0);
-    else if (!err && (err = attribute_remove(edit, &object, PROTECTION_ATTRIBUTE)) == -ENODATA)
-        return 0;
+    if (err)
+        return err;
+    err = protection->count ? attribute_set(edit, &object, PROTECTION_ATTRIBUTE, protection->ranges,
+                                            protection->count * sizeof *protection->ranges, 0)
+                            : attribute_remove(edit, &object, PROTECTION_ATTRIBUTE);
+    if (err == -ENODATA)
+        return 0; /* nothing was protected */
     if (!err)
         err = edit_commit(edit);
     return err ? err : heap_flush(edit->table->heap);
@@ -188,7 +190,7 @@ int objtable_protect(struct objtable *table, uint64_t id, const struct protected
                      size_t count, bool protect)
 {
     struct update update = {.table = table, .id = id};
-    int err = table_check_writable(table);
+    int err = heap_check_writable(table->heap);
     if (!err)
         err = plan(&update, batch, count, protect);
     if (!err)

@@ -85,7 +85,7 @@ static int check_clear(struct protection *protection, uint64_t id, uint64_t star
     for (size_t i = 0; !err && i < protection->count; i++) {
         const struct protected_range *range = &protection->ranges[i];
         if (start < end && range->offset < end && start < range->offset + range->length)
-            err = refuse(id, range->offset > start ? range->offset : start);
+            err = refuse(id, larger(range->offset, start));
     }
     free(protection->ranges);
     return err;

@@ -123,23 +123,26 @@ static int change_file(struct objtable *table, const struct request *request, ui
     return err;
 }
 
+static int change_stage(struct stage *stage, const struct request *request)
+{
+    int err = protection_check_unlocked(stage->table, request->id, first_lost(request),
+                                        lost_end(request));
+    if (err)
+        return err;
+    return request->resize ? stage_resize(stage, request->end, request->sparse)
+                           : stage_allocate(stage, request->mode, request->offset, request->end);
+}
+
 static int carry_out(struct objtable *table, const struct request *request)
 {
-    if (request->end > OBJECT_MAX_SIZE || request->end < request->offset)
-        return fail(EFBIG, "an object holds at most %" PRIu64 " bytes", OBJECT_MAX_SIZE);
+    int err = object_check_range(request->offset, request->end - request->offset);
+    if (err)
+        return err;
     struct stage *stage = stage_enter(table, request->id, true);
-    int refused = stage ? protection_check_unlocked(table, request->id, first_lost(request),
-                                                    lost_end(request))
-                        : 0;
-    if (refused)
-        return stage_leave(stage, refused);
     if (stage)
-        return request->resize
-                   ? stage_resize(stage, request->end, request->sparse)
-                   : stage_allocate(stage, request->mode, request->offset, request->end);
+        return stage_leave(stage, change_stage(stage, request));
 
     bool retried = false;
-    int err;
     do {
         struct edit edit;
         uint64_t file = 0;

@@ -51,18 +51,11 @@ static int record_seal(struct edit *edit, uint64_t id, uint64_t sum)
     struct object object;
     struct object_entry *entry = &object.entry;
     int err = object_load(edit->table, id, &object);
+    if (!err)
+        err = live_end(edit->table, entry);
     if (err)
         return err;
-    if (entry->flags & OBJECT_LIVE) {
-        struct stat status;
-        err = backing_stat(edit->table, entry->file, &status);
-        if (err)
-            return err;
-        live_absorb(entry, &status);
-        if (entry->size > OBJECT_MAX_SIZE || entry->size < entry->fixed_size)
-            return fail(EUCLEAN, "the file of object %" PRIu64 " has an impossible size", id);
-    }
-    entry->flags = (uint16_t)((entry->flags & ~OBJECT_LIVE) | OBJECT_SEALED);
+    entry->flags |= OBJECT_SEALED;
     entry->data_checksum = sum;
     object_touch(edit, &object, TOUCH_CHANGED);
     object_store(edit, &object);

@@ -7,7 +7,7 @@
 #include <string.h>
 #include <unistd.h>
 
-#define NANOSECONDS INT64_C(1000000000)
+#include "heap/clock.h"
 
 void stage_describe(const struct stage *stage, struct object_entry *entry)
 {
@@ -15,13 +15,10 @@ void stage_describe(const struct stage *stage, struct object_entry *entry)
     entry->size = stage->size;
     if (modified <= 0)
         return;
-    entry->mtime = modified / NANOSECONDS;
-    entry->mtime_ns = (uint32_t)(modified % NANOSECONDS);
-    if (entry->mtime > entry->ctime ||
-        (entry->mtime == entry->ctime && entry->mtime_ns > entry->ctime_ns)) {
-        entry->ctime = entry->mtime;
-        entry->ctime_ns = entry->mtime_ns;
-    }
+    struct timespec time = timespec_of((uint64_t)modified);
+    entry->mtime = time.tv_sec;
+    entry->mtime_ns = (uint32_t)time.tv_nsec;
+    entry_raise_ctime(entry, time);
 }
 
 static int place_in_memory(const struct stage *stage, uint64_t page)
@@ -57,7 +54,7 @@ static int view(const struct stage *stage, char *bytes, size_t length, uint64_t 
         err = journal_overlay(&stage->changes, bytes, length, offset);
     for (unsigned i = 0; i < stage->count; i++) {
         uint64_t start = stage->pages[i].number * BLOCK_SIZE;
-        uint64_t from = start > offset ? start : offset;
+        uint64_t from = larger(start, offset);
         uint64_t to = smaller(start + BLOCK_SIZE, offset + length);
         if (from < to)
             memcpy(bytes + (from - offset), stage->pages[i].bytes + (from - start), to - from);
@@ -68,7 +65,7 @@ static int view(const struct stage *stage, char *bytes, size_t length, uint64_t 
 ssize_t stage_read(struct stage *stage, void *buffer, size_t length, uint64_t offset)
 {
     length = offset < stage->size ? smaller(length, stage->size - offset) : 0;
-    int err = stage_leave(stage, length ? view(stage, buffer, length, offset) : 0);
+    int err = length ? view(stage, buffer, length, offset) : 0;
     return err ? err : (ssize_t)length;
 }
 
@@ -77,10 +74,10 @@ ssize_t stage_read(struct stage *stage, void *buffer, size_t length, uint64_t of
 /* Returns the descriptor. */
 static int make_holder(struct edit *edit, const struct stage *stage, struct object *holder)
 {
-    object_make(edit, &(struct object_spec){.mode = S_IFREG}, NULL, NULL, holder);
     int fd = edit_create_file(edit);
     if (fd >= 0)
         close(fd);
+    object_make(edit, &(struct object_spec){.mode = S_IFREG}, NULL, NULL, holder);
     holder->entry.flags = OBJECT_MAPPABLE;
     holder->entry.file = edit->new_file;
     holder->entry.journal_of = stage->id;
@@ -225,7 +222,7 @@ static int note_change(struct stage *stage, uint64_t size, int err)
 {
     struct timespec now;
     clock_gettime(CLOCK_REALTIME, &now);
-    stage->modified = now.tv_sec * NANOSECONDS + now.tv_nsec;
+    stage->modified = now.tv_sec * (int64_t)NS_PER_SECOND + now.tv_nsec;
     stage->changed = true;
     if (!err)
         stage->size = stage->changes.size = size;
@@ -266,8 +263,8 @@ static int reserve(struct stage *stage, uint64_t offset, uint64_t end)
 int stage_write(struct stage *stage, const void *bytes, size_t length, uint64_t offset)
 {
     if (!length || stage->failure)
-        return stage_leave(stage, stage_check(stage));
-    uint64_t size = offset + length > stage->size ? offset + length : stage->size;
+        return stage_check(stage);
+    uint64_t size = larger(offset + length, stage->size);
     bool retried = false;
     int err;
     do {
@@ -276,7 +273,7 @@ int stage_write(struct stage *stage, const void *bytes, size_t length, uint64_t 
         if (!err)
             err = put(stage, bytes, length, offset);
     } while (objtable_retry(stage->table, err, &retried));
-    return stage_leave(stage, note_change(stage, size, err));
+    return note_change(stage, size, err);
 }
 
 static int shrink(struct stage *stage, uint64_t size)
@@ -293,11 +290,11 @@ static int shrink(struct stage *stage, uint64_t size)
 int stage_resize(struct stage *stage, uint64_t size, bool sparse)
 {
     if (stage->failure)
-        return stage_leave(stage, stage_check(stage));
+        return stage_check(stage);
     if (size < stage->size)
-        return stage_leave(stage, shrink(stage, size));
+        return shrink(stage, size);
     int err = sparse ? 0 : reserve(stage, stage->size, size);
-    return stage_leave(stage, err ? err : note_change(stage, size, 0));
+    return err ? err : note_change(stage, size, 0);
 }
 
 /* A punched range becomes zeros and keeps its space. Nothing is reserved past the size, where no
@@ -305,7 +302,7 @@ int stage_resize(struct stage *stage, uint64_t size, bool sparse)
 int stage_allocate(struct stage *stage, int mode, uint64_t offset, uint64_t end)
 {
     if (stage->failure)
-        return stage_leave(stage, stage_check(stage));
+        return stage_check(stage);
     uint64_t old = stage->size;
     uint64_t size = end > old && !(mode & FALLOC_FL_KEEP_SIZE) ? end : old;
     bool erases = mode & (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE) && offset < old;
@@ -313,5 +310,5 @@ int stage_allocate(struct stage *stage, int mode, uint64_t offset, uint64_t end)
     if (!err && (erases || size != old))
         err = note_change(stage, size,
                           erases ? put(stage, NULL, smaller(end, old) - offset, offset) : 0);
-    return stage_leave(stage, err);
+    return err;
 }

@@ -45,7 +45,7 @@ struct stage *stage_enter(struct objtable *table, uint64_t id, bool to_change);
 /* Unlocks it, and returns `err`. */
 int stage_leave(struct stage *stage, int err);
 
-/* Each of these leaves the stage. */
+/* The rest take a stage that has been entered. */
 ssize_t stage_read(struct stage *stage, void *buffer, size_t length, uint64_t offset);
 int stage_write(struct stage *stage, const void *bytes, size_t length, uint64_t offset);
 int stage_resize(struct stage *stage, uint64_t size, bool sparse);

@@ -15,10 +15,7 @@ int objtable_peek(struct objtable *table, const char *path, uint64_t *id)
     err = path_find(table, path, &name, &rest);
     table_unlock(table);
     *id = !err && name.offset ? name.record.object : 0;
-    if (*id && !S_ISREG(name.record.type))
-        return fail(S_ISDIR(name.record.type) ? EISDIR : EINVAL, "\"%s\" is not a regular file",
-                    path);
-    return err;
+    return *id ? path_check_regular(path, &name) : err;
 }
 
 static int check_step(struct objtable *table, const struct name_step *step)

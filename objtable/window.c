@@ -8,12 +8,10 @@
 #define HUGE_PAGE_SIZE (UINT64_C(2) << 20)
 
 /* Placement moves on through fresh addresses, so that a stale pointer faults. It goes back to fill
- * gaps once they exceed what is in use by this much, for the sake of processes with small windows.
- */
+ * gaps once they exceed what is in use by this much, since some processes have small windows. */
 #define GAPS_ALLOWED (UINT64_C(64) << 20)
 
-/* Finds the first gap below `top`. Returns 1 and the depth for the object, or 0 if there is none.
- */
+/* Finds the first gap below `top`. Returns 1 and the object's depth, or 0 if there is none. */
 static int find_gap(struct objtable *table, uint64_t top, uint64_t span, uint64_t *depth)
 {
     const uint64_t alignment = span >= HUGE_PAGE_SIZE ? HUGE_PAGE_SIZE : BLOCK_SIZE;

@@ -4,8 +4,7 @@
 #include "heap/batch.h"
 
 /* Any other flag, like protection, may put a condition on writes that objtable_write knows.
- * And a direct mapping outlives us, so a record that our death left behind could undo its stores.
- */
+ * And a direct mapping outlives us, so a record that our death left could undo its stores. */
 #define PLAIN_FLAGS (OBJECT_MAPPABLE | OBJECT_FIXED | OBJECT_LIVE)
 
 static int log_words(struct edit *edit, uint64_t id, const struct word_store *stores, size_t count)

@@ -1,19 +1,19 @@
-/* Atomic objects in the table: what a commit costs, deaths in mid-commit, and the library's view.
- */
+/* Atomic objects in the table: a commit's cost, deaths in mid-commit, and the library's view. */
 #include <fcntl.h>
 #include <limits.h>
 #include <signal.h>
-#include <sys/wait.h>
 
 #include "cli/fsck/fsck.h"
 #include "heap/media.h"
 #include "lib/handle.h"
 #include "objtable/atomic.h"
-#include "objtable/journal.h"
-#include "objtable/protection.h"
+#include "objtable/stage.h"
 #include "tests/c/heap_support.h"
 
 #define SIZE (64 * BLOCK_SIZE)
+
+/* The backing files of a new heap's first object, and of its first journal. */
+enum { OBJECT_FILE = 1, JOURNAL_FILE };
 
 static nvh_heap *heap;
 static uint64_t id;
@@ -60,7 +60,7 @@ static void small_commit_is_one_record_and_at_most_one_sync(const char *path)
     CHECK_OK(heap_file_expose(heap->heap, info.file)); /* as a direct user would have left it */
     CHECK_OK(objtable_stage_open(heap->table, id));
     CHECK_OK(heap_usage(heap->heap, &before));
-    CHECK_OK(fill(1, 28 * BLOCK_SIZE));
+    CHECK_OK(fill(1, STAGE_BYTES));
     CHECK_OK(objtable_stage_commit(heap->table, id));
     CHECK_OK(heap_usage(heap->heap, &after));
     CHECK_EQ(after.commits - before.commits, 1);
@@ -74,25 +74,25 @@ static void library_gets_a_pointer_only_on_a_read_only_heap(const char *path)
     nvh_heap *reader;
     void *data;
     make(path);
-    CHECK_EQ(nvh_lookup(heap, "object", &data, NULL), -EPERM);
-    CHECK(strstr(nvh_errmsg(), "atomic"));
-    CHECK_EQ(fill(1, 1), -EBUSY);
+    CHECK_ERROR(nvh_lookup(heap, "object", &data, NULL), EPERM);
+    CHECK_CONTAINS(nvh_errmsg(), "atomic");
+    CHECK_ERROR(fill(1, 1), EBUSY);
 
     CHECK_OK(nvh_open(path, NVH_RDONLY, &reader));
     CHECK_OK(objtable_stage_open(heap->table, id));
-    CHECK_EQ(objtable_stage_open(heap->table, id), -EBUSY);
-    CHECK_EQ(nvh_lookup(reader, "object", &data, NULL), -EBUSY);
+    CHECK_ERROR(objtable_stage_open(heap->table, id), EBUSY);
+    CHECK_ERROR(nvh_lookup(reader, "object", &data, NULL), EBUSY);
     CHECK_OK(fill(1, SIZE));
     CHECK_OK(objtable_stage_commit(heap->table, id));
     CHECK_OK(objtable_stage_close(heap->table, id));
     CHECK_OK(nvh_lookup(reader, "object", &data, NULL));
     CHECK_EQ(uniform(data), 1);
-    CHECK_EQ(objtable_stage_open(heap->table, id), -EBUSY);
+    CHECK_ERROR(objtable_stage_open(heap->table, id), EBUSY);
     CHECK_OK(nvh_close(reader));
 
     CHECK_OK(objtable_atomic_disable(heap->table, id));
     CHECK_OK(nvh_lookup(heap, "object", &data, NULL));
-    CHECK_EQ(objtable_atomic_enable(heap->table, id, "1", 1, 0, false), -EBUSY);
+    CHECK_ERROR(objtable_atomic_enable(heap->table, id, "1", 1, 0, false), EBUSY);
     CHECK_OK(nvh_close(heap));
 }
 
@@ -123,8 +123,7 @@ static int die_at_zero(const struct media_event *event)
 /* Returns whether it got to the end. */
 static bool commit_in_child(char byte, int events)
 {
-    pid_t child = fork();
-    CHECK(child >= 0);
+    pid_t child = start_child();
     if (!child) {
         CHECK_OK(objtable_stage_open(heap->table, id));
         countdown = events;
@@ -133,9 +132,8 @@ static bool commit_in_child(char byte, int events)
         CHECK_OK(objtable_stage_commit(heap->table, id));
         _exit(0);
     }
-    int status;
-    CHECK_EQ(waitpid(child, &status, 0), child);
-    CHECK(status == 0 || (WIFSIGNALED(status) && WTERMSIG(status) == SIGKILL));
+    int status = child_status(child);
+    CHECK(status == 0 || status == SIGKILL);
     return status == 0;
 }
 
@@ -166,7 +164,7 @@ static void whoever_comes_next_finishes_a_dead_writers_commit(const char *path)
 
 static int die_at_copy(const struct media_event *event)
 {
-    if (event->operation == MEDIA_WRITE && event->file == 1)
+    if (event->operation == MEDIA_WRITE && event->file == OBJECT_FILE)
         raise(SIGKILL);
     return 0;
 }
@@ -174,8 +172,7 @@ static int die_at_copy(const struct media_event *event)
 /* Leaves a commit of ones that is all in its journal, and returns a descriptor of that. */
 static int strand_commit(const char *path)
 {
-    pid_t child = fork();
-    CHECK(child >= 0);
+    pid_t child = start_child();
     if (!child) {
         make(path);
         CHECK_OK(objtable_stage_open(heap->table, id));
@@ -183,17 +180,16 @@ static int strand_commit(const char *path)
         media_observer = die_at_copy;
         _exit(objtable_stage_commit(heap->table, id));
     }
-    int status;
-    CHECK(waitpid(child, &status, 0) == child && WIFSIGNALED(status));
+    await_child(child, SIGKILL);
     char name[PATH_MAX];
-    snprintf(name, sizeof name, "%s/objects/%016x", path, 2);
+    snprintf(name, sizeof name, "%s/objects/%016x", path, JOURNAL_FILE);
     int fd = open(name, O_RDWR);
     CHECK(fd >= 0);
     id = OBJECT_ROOT + 1;
     return fd;
 }
 
-static void any_damage_to_a_journals_index_is_reported(const char *path)
+static void any_damage_to_a_journals_trailer_or_groups_is_reported(const char *path)
 {
     struct fsck_result result;
     char byte;
@@ -207,7 +203,7 @@ static void any_damage_to_a_journals_index_is_reported(const char *path)
         char sound;
         CHECK_EQ(pread(fd, &sound, 1, at), 1);
         CHECK_EQ(pwrite(fd, &(char){(char)(sound ^ 1 << at % 8)}, 1, at), 1);
-        CHECK_EQ(objtable_read(heap->table, id, &byte, 1, 0), -EUCLEAN);
+        CHECK_ERROR(objtable_read(heap->table, id, &byte, 1, 0), EUCLEAN);
         CHECK_EQ(pwrite(fd, &sound, 1, at), 1);
     }
     CHECK_OK(nvh_lookup(heap, "object", &data, NULL));
@@ -218,10 +214,10 @@ static void any_damage_to_a_journals_index_is_reported(const char *path)
     CHECK_OK(ftruncate(fd, end - 1));
     CHECK_OK(close(fd));
     CHECK_OK(nvh_open(path, 0, &heap));
-    CHECK_EQ(objtable_stage_open(heap->table, id), -EUCLEAN);
+    CHECK_ERROR(objtable_stage_open(heap->table, id), EUCLEAN);
     CHECK_OK(nvh_close(heap));
     CHECK(fsck_run(path, NULL, &result) == 0 && result.problems == 1);
-    CHECK(strstr(result.first, "journal"));
+    CHECK_CONTAINS(result.first, "journal");
 }
 
 static int failures;
@@ -289,7 +285,7 @@ static const struct test_case cases[] = {
     TEST_CASE(stage_that_refused_its_only_write_counts_as_changed),
     TEST_CASE(whoever_comes_next_finishes_a_dead_writers_commit),
     TEST_CASE(commit_that_lacks_space_changes_nothing_and_can_be_retried),
-    TEST_CASE(any_damage_to_a_journals_index_is_reported),
+    TEST_CASE(any_damage_to_a_journals_trailer_or_groups_is_reported),
     TEST_CASE(page_set_agrees_with_an_array),
 };
 

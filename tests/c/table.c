@@ -389,7 +389,7 @@ static nvh_heap *strand_word(const char *path)
         media_observer = die_at_backing_write;
         _exit(objtable_store_words(heap->table, id, &(struct word_store){MIB, 7}, 1));
     }
-    CHECK_EQ(child_status(child), SIGKILL);
+    await_child(child, SIGKILL);
 
     nvh_heap *heap = open_heap(path, NVH_RDONLY);
     uint64_t word;

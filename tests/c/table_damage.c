@@ -185,6 +185,11 @@ static struct object_entry *entry_of(nvh_heap *heap, uint64_t id)
     return (struct object_entry *)(heap->base + info.entry_offset);
 }
 
+static void reseal(nvh_heap *heap, struct object_entry *entry)
+{
+    object_entry_seal(entry, heap_seed(heap->heap), handle_offset(heap, entry));
+}
+
 /* The space of a freed entry may come to hold a file's bytes, and those can be anything. */
 static void what_lies_where_an_entry_was_is_never_taken_for_one(const char *path)
 {
@@ -195,7 +200,7 @@ static void what_lies_where_an_entry_was_is_never_taken_for_one(const char *path
     CHECK_OK(heap_flush(heap->heap));
     *place = *entry_of(heap, ids[0]);
     place->uid = 1234;
-    object_entry_seal(place, heap_seed(heap->heap), handle_offset(heap, place));
+    reseal(heap, place);
     CHECK(describe(heap, "d/1").uid != 1234);
 
     nvh_heap *other = open_heap(path, 0);
@@ -284,7 +289,8 @@ static void a_damaged_name_is_never_reported_absent(const char *path)
         uint64_t cookie = 0;
         int listed = 0;
         int result;
-        while ((result = objtable_list(heap->table, directory, cookie, 0, take_one, &cookie)) == 1)
+        while ((result = objtable_list(heap->table, directory, cookie, false, take_one, &cookie)) ==
+               1)
             listed++;
         CHECK_ERROR(result, EUCLEAN);
         CHECK_EQ(listed, FILES - 1);
@@ -359,11 +365,6 @@ static void a_short_or_missing_file_is_damage_and_can_be_removed(const char *pat
     }
     check_table_empty(heap);
     CHECK_OK(nvh_close(heap));
-}
-
-static void reseal(nvh_heap *heap, struct object_entry *entry)
-{
-    object_entry_seal(entry, heap_seed(heap->heap), handle_offset(heap, entry));
 }
 
 static void circles_among_entries_hang_nothing(const char *path)
