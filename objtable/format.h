@@ -20,7 +20,7 @@
 
 /* ---- Counters: two equal copies. */
 
-/* A crash can leave backing files with no record, numbered from next_file up to this many more. */
+/* A crash can leave backing files with no record, under this many numbers from next_file on. */
 #define STRAY_FILES_MAX 64U
 
 struct table_counters {
@@ -65,7 +65,7 @@ struct object_entry {
     uint64_t data_checksum;                    /* of a sealed file or a symbolic link */
     uint64_t next_nameless, previous_nameless; /* ids, or 0 */
     uint32_t attribute_bytes;                  /* its attributes' names, each with a terminator */
-    uint32_t unused_type;
+    uint32_t unused_after_attributes;
     uint64_t journal;    /* of an atomic object: the file with a commit that is not yet copied in */
     uint64_t journal_of; /* of a nameless object whose file is a journal: the atomic object's id */
     uint64_t unused[2];

@@ -96,7 +96,7 @@ static const struct {
     FIELD(object_entry, next_nameless),
     FIELD(object_entry, previous_nameless),
     FIELD(object_entry, attribute_bytes),
-    FIELD(object_entry, unused_type),
+    FIELD(object_entry, unused_after_attributes),
     FIELD(object_entry, journal),
     FIELD(object_entry, journal_of),
     FIELD(object_entry, unused),
