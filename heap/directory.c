@@ -232,9 +232,9 @@ static int open_objects(struct heap *heap)
     if (heap->objects < 0 && (errno == ENOENT || errno == ENOTDIR) &&
         (!heap->writable || heap->media.scratch))
         return 0;
-    if (heap->objects >= 0 && (heap->standby = fcntl(heap->objects, F_DUPFD_CLOEXEC, 0)) >= 0)
-        return 0;
-    return fail_errno("cannot open %s/%s", heap->path, OBJECTS_DIRECTORY);
+    if (heap->objects >= 0)
+        heap->standby = fcntl(heap->objects, F_DUPFD_CLOEXEC, 0);
+    return heap->standby < 0 ? fail_errno("cannot open %s/%s", heap->path, OBJECTS_DIRECTORY) : 0;
 }
 
 int directory_load(struct heap *heap)
