@@ -19,7 +19,8 @@ static enum nvh_service service_of(struct server *server, uint64_t id)
     struct node *node = node_find(server, id);
     if (!node)
         return NVH_SERVICE_CLOSED;
-    pthread_rwlock_rdlock(&node->lock);
+    pthread_rwlock_wrlock(&node->lock);
+    node_await_unpin(node); /* a file is not closed until its close has been carried out */
     enum nvh_service service = !node->handles     ? NVH_SERVICE_CLOSED
                                : node->backing_id ? NVH_SERVICE_DIRECT
                                                   : NVH_SERVICE_CACHED;
