@@ -173,6 +173,8 @@ int lane_write_back(struct heap *heap, uint32_t lane)
     return err;
 }
 
+/* The kernel reports a failed write-back once to each open of a file. So this has an open of its
+ * own, and cannot miss a failure that another thread's persist has taken and not yet made known. */
 static int make_records_redundant(struct heap *heap)
 {
     struct shared *shared = heap->shared;
@@ -185,7 +187,7 @@ static int make_records_redundant(struct heap *heap)
     if (!err && media_is_pmem(&heap->media))
         media_fence(&heap->media, "checkpoint chunks");
     else if (!err && shared->mode == LOG_DISK)
-        err = media_sync(&heap->media, "checkpoint chunks", MEDIA_CHUNKS, heap->chunks);
+        err = media_sync(&heap->media, "checkpoint chunks", MEDIA_CHUNKS, heap->checkpoint_chunks);
     return err;
 }
 

@@ -217,8 +217,11 @@ static int open_main_files(struct heap *heap, bool writable)
 {
     heap->files_writable = writable;
     file_close(&heap->chunks);
+    file_close(&heap->checkpoint_chunks);
     file_close(&heap->log_file);
     int err = open_sized(heap, CHUNKS_FILE, CHUNK_SIZE, TROUBLE_CHUNKS, &heap->chunks);
+    if (!err && writable)
+        err = open_sized(heap, CHUNKS_FILE, 0, TROUBLE_CHUNKS, &heap->checkpoint_chunks);
     return err ? err : open_sized(heap, LOG_FILE, LOG_SIZE, TROUBLE_LOG_LOST, &heap->log_file);
 }
 

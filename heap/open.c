@@ -145,6 +145,7 @@ static void destroy(struct heap *heap)
     pins_unmap(heap);
     shared_close(heap);
     space_destroy(heap);
+    file_close(&heap->checkpoint_chunks);
     file_close(&heap->chunks);
     file_close(&heap->log_file);
     file_close(&heap->objects);
@@ -208,6 +209,7 @@ int heap_new(const struct heap_options *options, struct heap **result)
         .objects = -1,
         .standby = -1,
         .chunks = -1,
+        .checkpoint_chunks = -1,
         .log_file = -1,
         .shared_file = -1,
         .pins_file = -1,

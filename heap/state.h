@@ -58,7 +58,8 @@ struct heap {
 
     /* `locks` is the directory again, for locks alone: a forked child closes it. */
     int directory, locks, objects, chunks, log_file, shared_file, pins_file;
-    _Atomic int standby; /* a descriptor to give up when none is left, or -1 */
+    int checkpoint_chunks; /* the chunk file again; see make_records_redundant */
+    _Atomic int standby;   /* a descriptor to give up when none is left, or -1 */
     void *range;
     size_t range_size;
 

@@ -15,7 +15,7 @@ void track_range(struct heap *heap, uint64_t file, uint64_t offset, uint64_t len
 {
     struct track *track = &heap->shared->track;
     if (length) {
-        uint32_t order = track->grain_order % 64;
+        uint32_t order = track->grain_order % 64; /* a stray store must not make it undefined */
         uint64_t first = offset >> order;
         uint64_t last = (offset + length - 1) >> order;
         for (uint64_t word = first / 64; word <= last / 64; word++) {
@@ -64,7 +64,7 @@ void track_record(struct heap *heap, const struct log_record *record)
     }
 }
 
-/* The table lock's holder goes on, so that readers never wait behind a pause. */
+/* The table lock's holder goes on, since readers would wait behind it. */
 void track_pause(struct heap *heap, enum pause pause)
 {
     struct shared *shared = heap->shared;

@@ -8,6 +8,7 @@
 
 #include <stdatomic.h>
 
+#include "heap/filter.h"
 #include "heap/heap.h"
 
 #define TRACK_PATIENCE_MS 500
@@ -17,7 +18,10 @@
 #define TRACK_FILE_WORDS 1024U
 
 /* Each includes the one before it. */
-enum pause { PAUSE_NONE, PAUSE_UNSEEN_SYNCS, PAUSE_ALL, PAUSE_LEVELS = 4 };
+enum pause { PAUSE_NONE, PAUSE_UNSEEN_SYNCS, PAUSE_ALL };
+
+/* A power of two, so that the count above it can wrap round. */
+#define PAUSE_LEVELS 4U
 
 /* In the shared state. Places and files may share a bit. */
 struct track {
@@ -32,7 +36,7 @@ struct track {
 /* The word of `ranges` that has a file's first 64 grains. The rest follow it, round the end. */
 static inline uint64_t track_origin(uint64_t file)
 {
-    return file * UINT64_C(0x9E3779B97F4A7C15) >> (64 - TRACK_RANGE_ORDER + 6);
+    return scatter(file, TRACK_RANGE_ORDER - 6);
 }
 
 /* ---- For writers. heap/ calls these only if `tracked`. */

@@ -1,4 +1,5 @@
-/* The tracker's side of tracking: starting it, taking the marks, and asking for pauses. */
+/* The tracker's side of tracking: starting it, taking the marks, asking for pauses, and finding
+ * the bytes that they stand for. */
 #include "heap/tracker.h"
 
 #include <linux/membarrier.h>
@@ -63,7 +64,7 @@ int tracker_take(struct heap *heap, struct marks *marks)
 {
     struct shared *shared = heap->shared;
     marks->everything = heap_view_is_stale(heap);
-    int err = marks->everything ? heap_lock(heap) : 0;
+    int err = marks->everything ? heap_lock(heap) : 0; /* which brings the view up to date */
     if (!err && marks->everything)
         heap_unlock(heap);
     if (!err)

@@ -18,6 +18,8 @@ struct marks {
 
 /* `bytes` is about how much there is to track. EBUSY if there is a tracker already. */
 int tracker_begin(struct heap *heap, uint64_t bytes);
+
+/* Lets writers go on, and stop marking. */
 void tracker_end(struct heap *heap);
 
 /* Asks for a pause, or ends one. Call it again well within TRACK_PATIENCE_MS to keep it. */

@@ -22,7 +22,7 @@ static int make_chunk_map(struct heap *heap)
     return 0;
 }
 
-static int start(struct heap *heap)
+static int attach_transient(struct heap *heap)
 {
     struct shared *shared = heap->shared;
     heap->store_base = heap->base;
@@ -53,7 +53,7 @@ int heap_open_transient(const struct chunk_supply *supply, struct heap **result,
     if (!err)
         err = shared_create_transient(heap);
     if (!err)
-        err = start(heap);
+        err = attach_transient(heap);
     if (err) {
         arenas_destroy(heap);
         shared_close(heap);

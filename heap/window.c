@@ -249,10 +249,12 @@ static int store_unmapped(struct heap *heap, uint64_t file, uint64_t offset, con
         uint64_t slack = offset % (uint64_t)getpagesize();
         char *pages = (offset | length) % BLOCK_SIZE == 0 && may_write_up_to(offset + length)
                           ? MAP_FAILED
-                          : mmap(NULL, slack + length, PROT_READ | PROT_WRITE, MAP_SHARED, fd,
-                                 (off_t)(offset - slack));
+                          : mmap(NULL, slack + length, PROT_READ | PROT_WRITE,
+                                 space_shared_flags(heap), fd, (off_t)(offset - slack));
         if (pages == MAP_FAILED) {
             err = media_write(&heap->media, file, fd, bytes, length, offset);
+            if (!err && heap->dax) /* a checkpoint may flush just the lines, and not their extent */
+                err = media_sync(&heap->media, "unmapped store", file, fd);
         } else {
             media_store(file, offset, pages + slack, bytes, length);
             (void)munmap(pages, slack + length);

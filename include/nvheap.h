@@ -118,7 +118,8 @@ NVH_API int nvh_persist(nvh_heap *heap, const void *addr, size_t len);
 
 /* Completes every create, remove, activation and free that any process has committed, even one that
  * died doing so, and makes it durable. Call it after taking over a lock of your own from a dead
- * process, before you read links. It does not cover plain stores. */
+ * process, before you read links; and before a plain store over a link that you learnt of by
+ * polling. It does not cover plain stores. */
 NVH_API int nvh_sync(nvh_heap *heap);
 
 /* ---- Anonymous blocks

@@ -99,7 +99,6 @@ struct replica {
     struct progress *progress;
     struct superblock superblock; /* zeros until its frame has come */
     uint64_t chunks_size;
-    uint64_t files; /* frames that named one */
 
     int fd; /* of the present file, or -1 */
     uint64_t size;

@@ -13,9 +13,6 @@
 #include "objtable/objtable.h"
 #include "snapshot/internal.h"
 
-/* With more files than this, one syncfs does most of the work of their syncs. */
-#define FEW_FILES 64
-
 static int cannot_write(const struct replica *replica)
 {
     return fail_errno("cannot write %s", replica->staging.path);
@@ -80,7 +77,6 @@ static int take_file(struct replica *replica, const struct stream_frame *frame, 
         replica->chunks_size = frame->size;
     else
         heap_file_path(frame->target, path);
-    replica->files++;
     replica->size = frame->size;
     replica->mtime = (struct timespec){time.seconds, (long)time.nanoseconds};
     replica->fd = open_file(replica, path);
@@ -207,14 +203,16 @@ static int sync_backing_file(uint64_t file, void *replica)
     return sync_name(replica, path);
 }
 
-/* syncfs alone is not enough: on FUSE it reaches no daemon. */
+/* A file that was closed unsynced may have left the cache, and taken a failed write-back with it.
+ * syncfs still reports that, since the directory was opened before. But syncfs alone is not enough:
+ * on FUSE it reaches no daemon. */
 static int sync_files(struct replica *replica)
 {
     static const char *const names[] = {CHUNKS_FILE, LOG_FILE, SUPERBLOCK_FILE, OBJECTS_DIRECTORY};
     int directory = replica->staging.directory;
     int err = progress_step(replica->progress, STAGE_SYNCING);
-    if (!err && replica->files > FEW_FILES)
-        (void)syncfs(directory);
+    if (!err && syncfs(directory))
+        err = cannot_write(replica);
     for (size_t i = 0; !err && i < sizeof names / sizeof *names; i++)
         err = sync_name(replica, names[i]);
     return err ? err : backing_visit(directory, sync_backing_file, replica);
