@@ -96,6 +96,12 @@ static inline uint64_t chunk_file_disk_bytes(struct heap *heap)
     return (uint64_t)status.st_blocks * 512;
 }
 
+/* For media_observer. */
+static inline int fail_syncs(const struct media_event *event)
+{
+    return event->operation == MEDIA_SYNC ? -EIO : 0;
+}
+
 /* splitmix64 */
 static inline uint64_t next_random(uint64_t *state)
 {

@@ -344,11 +344,6 @@ static void a_creator_can_die_at_any_step(const char *path)
     CHECK_EQ(status, 0);
 }
 
-static int fail_syncs(const struct media_event *event)
-{
-    return event->operation == MEDIA_SYNC ? -EIO : 0;
-}
-
 static void a_failed_sync_stays_failed_for_everyone(const char *path)
 {
     struct heap *heap = open_heap(path);

@@ -298,6 +298,20 @@ static void holds_are_counted_and_write_nothing(const char *path)
     close_with(1);
 }
 
+static void a_release_stands_though_its_destruction_fails(const char *path)
+{
+    CHECK_OK(setenv("NVHEAP_DURABILITY", "disk", 1));
+    open_pair(path);
+    CHECK_OK(nvh_transact(heap, hold_body, second));
+    unroot("second");
+    media_observer = fail_syncs;
+    CHECK_OK(nvh_safe_release(heap, second));
+    media_observer = NULL;
+    CHECK_ERROR(nvh_close(heap), EIO);
+    open_items(path, 0);
+    close_with(1);
+}
+
 static pid_t start_holder(const char *path, unsigned flags, void *object)
 {
     uint64_t offset = handle_offset(heap, object);
@@ -414,6 +428,7 @@ static const struct test_case cases[] = {
     TEST_CASE(a_weak_pointer_stays_null_when_its_place_is_used_again),
     TEST_CASE(a_program_destroys_a_huge_array_of_a_type_that_it_does_not_know),
     TEST_CASE(holds_are_counted_and_write_nothing),
+    TEST_CASE(a_release_stands_though_its_destruction_fails),
     TEST_CASE(a_hold_ends_with_its_process),
     TEST_CASE(what_the_dead_held_goes_without_being_asked_for),
     TEST_CASE(threads_cannot_free_what_is_held_just_before_the_commit),

@@ -3,21 +3,13 @@
 #include <pthread.h>
 #include <sys/mman.h>
 
-#include "cli/fsck/fsck.h"
+#include "tests/c/fsck_support.h"
 #include "tests/c/safe_model.h"
 
 static uint64_t setting(const char *name, uint64_t usual)
 {
     const char *text = getenv(name);
     return text ? strtoull(text, NULL, 10) : usual;
-}
-
-static void check_clean(const char *path)
-{
-    struct fsck_result result;
-    CHECK_OK(fsck_run(path, NULL, &result));
-    if (result.problems)
-        FAIL("fsck: %s", result.first);
 }
 
 static void empty_and_close(void)

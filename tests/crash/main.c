@@ -7,14 +7,13 @@
  *     crash DIRECTORY TOKEN [SITE[@OPERATION]]
  *         replays the image that a failure named, and leaves it in DIRECTORY/kept
  */
-#include <ftw.h>
 #include <inttypes.h>
 #include <limits.h>
 #include <pthread.h>
 #include <time.h>
 
-#include "cli/fsck/fsck.h"
 #include "lib/handle.h"
+#include "tests/c/fsck_support.h"
 #include "tests/c/heap_support.h"
 #include "tests/crash/medium.h"
 #include "tests/crash/rig.h"
@@ -99,14 +98,6 @@ static void on_fault(int number)
 {
     (void)number;
     print_token();
-}
-
-static void check_clean(const char *path)
-{
-    struct fsck_result result;
-    CHECK_OK(fsck_run(path, NULL, &result));
-    if (result.problems)
-        FAIL("fsck: %s", result.first);
 }
 
 static void check_model(nvh_heap *heap)
@@ -251,15 +242,9 @@ static int observe(const struct media_event *event)
     return waits;
 }
 
-static int remove_one(const char *path, const struct stat *status, int type, struct FTW *walk)
-{
-    (void)status, (void)type, (void)walk;
-    return remove(path);
-}
-
 static void run_seed(void)
 {
-    CHECK(nftw(paths[0], remove_one, 8, FTW_DEPTH | FTW_PHYS) == 0 || errno == ENOENT);
+    remove_tree(paths[0]);
     now.point = 0;
     last_omission = -POINTS_AFTER_OMISSION;
     elapsed = 0;

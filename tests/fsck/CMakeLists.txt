@@ -3,7 +3,7 @@
 add_library(fsck_test_support STATIC files.c fuzz.c sample.c)
 target_link_libraries(fsck_test_support PUBLIC nvh_fsck)
 target_link_options(fsck_test_support INTERFACE
-                    LINKER:--wrap=getrandom,--undefined=__wrap_getrandom)
+                    LINKER:--wrap=getrandom,--wrap=clock_gettime,--undefined=__wrap_getrandom)
 
 foreach(name damage populate spoil)
     add_executable(test_${name} ${name}.c)

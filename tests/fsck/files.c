@@ -3,11 +3,8 @@
 
 #include <dirent.h>
 #include <fcntl.h>
-#include <ftw.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
-
-#include "tests/c/check.h"
 
 char *join(char path[PATH_MAX], const char *heap, const char *name)
 {
@@ -74,19 +71,6 @@ void snapshot_take(const char *heap, struct snapshot *snapshot)
         free(entries[i]);
     }
     free(entries);
-}
-
-static int remove_one(const char *path, const struct stat *status, int type, struct FTW *walk)
-{
-    (void)status;
-    (void)type;
-    (void)walk;
-    return remove(path);
-}
-
-void remove_tree(const char *path)
-{
-    CHECK(nftw(path, remove_one, 8, FTW_DEPTH | FTW_PHYS | FTW_MOUNT) == 0 || errno == ENOENT);
 }
 
 static void restore(const struct saved_file *file, const char *heap)

@@ -5,6 +5,7 @@
 #include <limits.h>
 
 #include "heap/backing.h"
+#include "tests/c/fsck_support.h"
 
 #define SNAPSHOT_FILES_MAX 16
 
@@ -23,8 +24,6 @@ void snapshot_take(const char *heap, struct snapshot *snapshot);
 
 /* Replaces whatever is at `heap`. */
 void snapshot_restore(const struct snapshot *snapshot, const char *heap);
-
-void remove_tree(const char *path);
 
 /* Returns `path`. */
 char *join(char path[PATH_MAX], const char *heap, const char *name);

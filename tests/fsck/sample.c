@@ -3,6 +3,7 @@
 
 #include "heap/change.h"
 #include "objtable/attach.h"
+#include "tests/c/clock.h"
 
 /* More than this of an object or block is left as it comes, to keep the heap quick to copy. */
 #define FILLED_MAX (80U << 10)
@@ -16,7 +17,7 @@ uint64_t random_next(uint64_t *state)
     return checksum(0, 0, state, sizeof(*state));
 }
 
-/* With one seed for every heap, and no wear delay, a failure can be replayed. */
+/* With one seed for every heap, no wear delay and a stopped clock, a failure can be replayed. */
 ssize_t __wrap_getrandom(void *buffer, size_t length, unsigned flags);
 ssize_t __wrap_getrandom(void *buffer, size_t length, unsigned flags)
 {
@@ -43,6 +44,7 @@ int sample_open(const char *path, unsigned flags, struct opened *opened)
 {
     struct heap_options options = {.flags = flags};
     CHECK_OK(setenv("NVHEAP_WEAR_DELAY_MS", "0", 1));
+    stop_clock();
     int err = heap_open(path, &options, &opened->heap);
     if (!err && (err = objtable_open(opened->heap, &opened->table)))
         (void)heap_close(opened->heap);
