@@ -1,8 +1,8 @@
 /* Makes one call of the C library fail, in the program that this is linked into with --wrap.
  *
  * NVHEAP_FAULT is "KIND N FILE". The first call from the Nth distinct call stack of that kind
- * fails, and FILE is made to say so. Counting stacks reaches every path, without repeating a loop's
- * failure at each of its turns. */
+ * fails, and FILE is made to name its kind, function and stack. The kind "any" counts them all.
+ * Counting stacks reaches every path, without repeating a loop's failure at each of its turns. */
 #include <errno.h>
 #include <execinfo.h>
 #include <fcntl.h>
@@ -18,18 +18,26 @@
 #include <unistd.h>
 #include <xxhash.h>
 
+#include "tests/workload/faults.h"
+
 #define MAX_STACKS 4096
 
-enum kind { NONE, ALLOCATION, WRITE, SPACE, SYNC, MAPPING, OPEN, KINDS };
+enum kind { NONE, ALLOCATION, WRITE, SPACE, SYNC, MAPPING, OPEN, ANY, KINDS };
 
 static const struct {
     const char *name;
     int number;
 } kinds[KINDS] = {
-    [ALLOCATION] = {"allocation", ENOMEM}, [WRITE] = {"write", EIO},
-    [SPACE] = {"space", ENOSPC},           [SYNC] = {"sync", EIO},
-    [MAPPING] = {"mapping", ENOMEM},       [OPEN] = {"open", EMFILE},
+    [ALLOCATION] = {"allocation", ENOMEM},
+    [WRITE] = {"write", EIO},
+    [SPACE] = {"space", ENOSPC},
+    [SYNC] = {"sync", EIO},
+    [MAPPING] = {"mapping", ENOMEM},
+    [OPEN] = {"open", EMFILE},
+    [ANY] = {"any", 0},
 };
+
+atomic_bool faults_suspended;
 
 static enum kind armed;
 static unsigned long chosen;
@@ -71,7 +79,7 @@ static bool is_new(uint64_t stack)
 
 static bool fails(enum kind kind, const char *function)
 {
-    if (kind != armed)
+    if ((kind != armed && armed != ANY) || faults_suspended)
         return false;
     void *frames[32];
     int depth = backtrace(frames, 32);
@@ -86,7 +94,7 @@ static bool fails(enum kind kind, const char *function)
     int fd = __real_open(witness, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
     if (fd < 0)
         abort();
-    dprintf(fd, "%s\n", function);
+    dprintf(fd, "%s %s\n", kinds[kind].name, function);
     backtrace_symbols_fd(frames, depth, fd);
     close(fd);
     errno = kinds[kind].number;
@@ -111,6 +119,8 @@ WRAP(ALLOCATION, void *, aligned_alloc, NULL, (size_t a, size_t b), (a, b))
 WRAP(ALLOCATION, int, posix_memalign, ENOMEM, (void **a, size_t b, size_t c), (a, b, c))
 WRAP(ALLOCATION, char *, strdup, NULL, (const char *a), (a))
 WRAP(ALLOCATION, char *, strndup, NULL, (const char *a, size_t b), (a, b))
+WRAP(ALLOCATION, int, pthread_create, EAGAIN,
+     (pthread_t *a, const pthread_attr_t *b, void *(*c)(void *), void *d), (a, b, c, d))
 WRAP(WRITE, ssize_t, pwrite, -1, (int a, const void *b, size_t c, off_t d), (a, b, c, d))
 WRAP(WRITE, ssize_t, pwritev, -1, (int a, const struct iovec *b, int c, off_t d), (a, b, c, d))
 WRAP(SPACE, int, fallocate, -1, (int a, int b, off_t c, off_t d), (a, b, c, d))

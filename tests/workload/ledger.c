@@ -52,7 +52,7 @@ static void check_settled(unsigned slot, const struct view *view, struct content
 
 /* A change that was not acknowledged: whole or absent where that is promised, and otherwise old or
  * new word by word. */
-static void check_changing(const struct ledger *ledger, const struct view *view)
+static void check_changing(const struct ledger *ledger, bool atomic, const struct view *view)
 {
     unsigned slot = (unsigned)ledger->slot;
     struct content before = ledger->before, after = ledger->after;
@@ -61,6 +61,11 @@ static void check_changing(const struct ledger *ledger, const struct view *view)
         return;
     if (!rewriting && (before.words || slot % 2 == 0)) {
         check_settled(slot, view, before.words ? before : after);
+        return;
+    }
+    if (atomic && view->words) {
+        bool is_old = rewriting && view->data[0] == content_word(before.stamp, 0);
+        check_settled(slot, view, is_old ? before : after);
         return;
     }
 
@@ -87,7 +92,7 @@ static int check_slot(struct ledger *ledger, const struct slot_methods *methods,
     if (err)
         return err;
     if (changing)
-        check_changing(ledger, &view);
+        check_changing(ledger, methods->atomic, &view);
     else
         check_settled(slot, &view, content);
     err = view.present ? methods->look_away(slot) : 0;

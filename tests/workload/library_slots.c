@@ -143,7 +143,7 @@ static bool library_stopped(void)
 
 const struct slot_methods library_slots = {
     library_open, library_close,     library_make, library_rewrite, library_drop,
-    library_look, library_look_away, library_hold, library_stopped,
+    library_look, library_look_away, library_hold, library_stopped, false,
 };
 
 static int remove_tree(const struct nvh_entry *entry, void *parent)

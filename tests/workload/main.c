@@ -1,4 +1,4 @@
-/* usage: workload library|mount PATH SEAT LEDGER SEED run|endure|drain STEPS
+/* usage: workload library|mount|atomic|ioctls PATH SEAT LEDGER SEED run|endure|drain STEPS
  *        workload empty HEAP
  *
  * Checks the seat against its ledger, then makes STEPS changes. `run` ends at the first error.
@@ -74,6 +74,15 @@ static void print_error(int err, const char *stage)
     fflush(stdout);
 }
 
+static const struct slot_methods *methods_named(const char *name)
+{
+    if (strcmp(name, "library") == 0)
+        return &library_slots;
+    if (strcmp(name, "atomic") == 0)
+        return &atomic_slots;
+    return strcmp(name, "ioctls") == 0 ? &ioctl_slots : &mount_slots;
+}
+
 int main(int argc, char **argv)
 {
     if (argc == 3 && strcmp(argv[1], "empty") == 0) {
@@ -84,7 +93,7 @@ int main(int argc, char **argv)
     signal(SIGBUS, SIG_DFL); /* the end of a client whose daemon died, and no sanitizer's concern */
 
     struct worker worker = {
-        .methods = strcmp(argv[1], "library") == 0 ? &library_slots : &mount_slots,
+        .methods = methods_named(argv[1]),
         .path = argv[2],
         .seat = (unsigned)strtoul(argv[3], NULL, 10),
         .ledger = ledger_open(argv[4]),

@@ -17,6 +17,8 @@
 #define LIBRARY_SEATS 3U /* those whose objects the other workers hold open now and then */
 #define MAX_WORDS ((5U << 20) / 8)
 
+#define CONTENT_STEP UINT64_C(0x9e3779b97f4a7c15)
+
 /* Word i of a slot is content_word(stamp, i). An empty slot has no words. */
 struct content {
     uint64_t stamp, words;
@@ -54,9 +56,11 @@ struct slot_methods {
     int (*hold)(unsigned seat, unsigned slot);
     /* After a failure: whether syncs are being refused. If so, every change must be. */
     bool (*stopped)(void);
+    /* Whether a slot's contents, and not only its making, change in one atomic step. */
+    bool atomic;
 };
 
-extern const struct slot_methods library_slots, mount_slots;
+extern const struct slot_methods library_slots, mount_slots, atomic_slots, ioctl_slots;
 
 static inline uint64_t mix(uint64_t value)
 {
@@ -66,7 +70,7 @@ static inline uint64_t mix(uint64_t value)
 
 static inline uint64_t content_word(uint64_t stamp, uint64_t index)
 {
-    return (stamp + index * UINT64_C(0x9e3779b97f4a7c15)) | 1;
+    return (stamp + index * CONTENT_STEP) | 1;
 }
 
 /* Stores whole words, so that a kill leaves each one old or new. */
