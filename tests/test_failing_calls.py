@@ -44,7 +44,8 @@ def try_each_stack(attempt, kind, directory, stride, first=1):
 
 
 def failed_kind(witness):
-    return witness.read_text().split()[0] if witness.exists() else None
+    """A daemon may be in the middle of writing it, and then its call has yet to fail."""
+    return witness.read_text().partition(" ")[0] if witness.exists() else ""
 
 
 def check_outcome(result, witness):
