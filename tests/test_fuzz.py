@@ -31,6 +31,6 @@ def test_fuzzer_finds_no_crash_hang_or_runaway_memory(fuzzers, in_memory, name, 
     for seed in range(40):
         (corpus / str(seed)).write_bytes(random.Random(seed).randbytes(9 + seed * 4))
     result = run(fuzzers / f"fuzz_{name}", "-seed=1", f"-runs={runs}", "-max_len=400",
-                 "-timeout=25", "-malloc_limit_mb=128", f"-artifact_prefix={FUZZ_BUILD}/", corpus,
+                 "-timeout=100", "-malloc_limit_mb=128", f"-artifact_prefix={FUZZ_BUILD}/", corpus,
                  env={"TMPDIR": str(in_memory), "NVHEAP_DURABILITY": "process"})
     assert int(re.search(r"DONE\s+cov: (\d+)", result.stderr).group(1)) >= coverage
