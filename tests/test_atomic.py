@@ -17,10 +17,10 @@ from pathlib import Path
 
 import pytest
 
-from support import (BUILD, ROOT, assert_clean, c_cases, disk_usage, nvheap, nvheap_json, run,
-                     run_case, wait_until)
-from support.clients import MIB, PAGE, libc, mapped, mapped_and_closed, opened
-from support.daemon import is_invalidating, wait_asleep, wait_closed
+from support import (BUILD, MODES, PATIENCE, ROOT, assert_clean, c_cases, disk_usage, nvheap,
+                     nvheap_json, run, run_case, wait_until)
+from support.clients import MIB, PAGE, await_closed, libc, mapped, mapped_and_closed, opened
+from support.daemon import is_invalidating, wait_asleep
 from support.mount import MNT_DETACH, MNT_FORCE
 
 ATTRIBUTE = "user.nvheap.atomic"
@@ -71,7 +71,7 @@ def daemon_figure(mount, file, name):
 
 
 @pytest.mark.parametrize("case", c_cases("atomic"))
-@pytest.mark.parametrize("mode", ["disk", "pmem", "process"])
+@pytest.mark.parametrize("mode", MODES)
 def test_table(case, mode, in_memory):
     run_case("atomic", case, in_memory / "data.heap", env={"NVHEAP_DURABILITY": mode})
 
@@ -125,7 +125,7 @@ def test_writes_are_lost_whole_if_the_daemon_ends_first(mount, ending):
             assert libc.umount2(bytes(mount.path), MNT_FORCE | MNT_DETACH) == 0
         else:
             getattr(mount.daemon, ending)()
-        mount.daemon.wait(20)
+        mount.daemon.wait(PATIENCE)
         mount.daemon = None
         error_of(os.fsync, file.fileno())
     mount.start()
@@ -145,7 +145,7 @@ def test_writes_are_lost_whole_if_the_connection_is_aborted_after_a_lazy_unmount
             (connection / "abort").write_text("1")
         finally:
             run("umount", control)
-        mount.daemon.wait(20)
+        mount.daemon.wait(PATIENCE)
         mount.daemon = None
     mount.start()
     assert path.read_bytes() == bytes(PAGE)
@@ -161,7 +161,7 @@ def test_commit_that_an_abort_cuts_short_is_whole_or_nothing(mount):
             committing = pool.submit(commit, fd)
             wait_until(lambda: committing.done() or is_invalidating(mount.pid), "the write-back")
             libc.umount2(bytes(mount.path), MNT_FORCE)
-        mount.daemon.wait(20)
+        mount.daemon.wait(PATIENCE)
         mount.daemon = None
     mount.start()
     assert path.read_bytes().count(b"x") in ((0, size) if committing.exception() else (size,))
@@ -182,7 +182,7 @@ def test_writer_that_closed_is_committed_if_an_unmount_drops_its_release(mount):
         assert libc.umount(bytes(mount.path)) == 0
     finally:
         mount.daemon.send_signal(signal.SIGCONT)
-    assert mount.daemon.wait(20) == 0
+    assert mount.daemon.wait(PATIENCE) == 0
     mount.daemon = None
     mount.start()
     assert path.read_bytes() == b"x" * PAGE
@@ -269,9 +269,9 @@ def test_attribute_is_refused_to_direct_users_whatever_their_name_or_descriptor(
     users = [named_rsync, reader, anothers_descriptor]
     for name in [user.__name__ for user in users] + ["mapped"]:
         nvheap("create", mount / name, PAGE)
-        wait_closed(mount / name)
+        await_closed(mount / name)
     with mapped_and_closed(mount / "mapped"), ThreadPoolExecutor(4) as pool:
-        wait_closed(mount / "mapped")
+        await_closed(mount / "mapped")
         looking = pool.submit(look, mount / "mapped")
         list(pool.map(lambda user: user(mount / user.__name__), users))
         assert looking.result() == errno.EBUSY
@@ -290,7 +290,7 @@ def test_attribute_is_refused_to_a_copier_who_came_after_a_direct_mapping(mount)
 def test_copier_may_open_again_while_its_descriptor_is_direct(mount):
     path = mount / "object"
     path.write_bytes(b"a" * MIB)
-    wait_closed(path)
+    await_closed(path)
     with opened(path, INSPECTING) as fd:
         os.setxattr(fd, ATTRIBUTE, b"1")
         with opened(path, INSPECTING) as again:
@@ -325,8 +325,7 @@ def test_attribute_is_granted_although_the_backing_file_was_open_for_a_moment(mo
         path = mount / str(time.monotonic_ns())
         with mapped(path, PAGE):
             visitor = open(mount.heap / nvheap_json("stat", mount, path.name)["data_file"], "rb")
-        wait_closed(path)
-        wait_asleep(mount.pid)
+        await_closed(path)
         return sets_attribute_before(visitor.close, 0.012, path)
 
     wait_until(attempt, "the attribute")
@@ -378,7 +377,7 @@ def test_tool_carries_an_object_whole(mount, tmp_path, tool):
             target.mkdir()
             if before != "nothing":
                 nvheap("create", *["--atomic"] * (before == "atomic"), target / "object", "200K")
-                wait_closed(target / "object")
+                await_closed(target / "object")
             assert run("sh", "-c", TOOLS[tool], source, target, tmp_path).stderr == ""
             copies[target / "object"] = contents
     mount.remount()

@@ -8,7 +8,7 @@ import time
 import pytest
 
 import atomic_writer
-from support import SANITIZER, LoopDisk, Mount, assert_clean, nvheap, wait_until
+from support import LIFETIME, PATIENCE, SANITIZER, LoopDisk, Mount, assert_clean, nvheap, wait_until
 from support.power import CUTS, copy_device, write_back_some
 from support.processes import frozen
 
@@ -39,7 +39,7 @@ class Writer:
     def kill(self):
         if self.process:
             self.process.kill()
-            self.process.wait(20)
+            self.process.wait(PATIENCE)
             self.process = None
 
 
@@ -57,7 +57,7 @@ def assert_no_journal(heap):
 
 @pytest.mark.parametrize("victim", [pytest.param("writer", marks=pytest.mark.threaded), "daemon"])
 def test_kill_leaves_exactly_one_commit(make_mount, tmp_path, resources, victim):
-    mount = make_mount(lifetime=150 + 2 * KILLS)
+    mount = make_mount(lifetime=LIFETIME + 2 * KILLS)
     writer = Writer(mount, tmp_path, resources)
     for _ in range(KILLS):
         writer.work()
@@ -74,7 +74,7 @@ def test_kill_leaves_exactly_one_commit(make_mount, tmp_path, resources, victim)
 
 def test_power_cut_leaves_exactly_one_commit(make_disk, make_mount, tmp_path, resources):
     disk = make_disk(64 << 20)
-    mount = make_mount(disk / "data.heap", lifetime=150 + 5 * CUTS)
+    mount = make_mount(disk / "data.heap", lifetime=LIFETIME + 5 * CUTS)
     writer = Writer(mount, tmp_path, resources)
     backing = next((mount.heap / "objects").iterdir())
     for _ in range(CUTS):

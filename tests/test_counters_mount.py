@@ -12,7 +12,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from support import BUILD, ROOT, assert_clean, nvheap, nvheap_json, program, run, wait_until
+from support import (BUILD, PATIENCE, ROOT, assert_clean, nvheap, nvheap_json, program, run,
+                     wait_until)
 from test_mount_protection import PROTECT, send
 
 GROUP, WAIT, POLL = 0xC1284EE0, 0x40084EE1, 0x40084EE2
@@ -250,7 +251,7 @@ def test_stopping_the_mount_finishes_the_groups(mount, how):
             submit(fd, [(value * PAGE, 1)], (0, value))
         if how == "SIGTERM":
             mount.daemon.terminate()
-            assert mount.daemon.wait(20) == 0
+            assert mount.daemon.wait(PATIENCE) == 0
             mount.daemon = None
     if how == "umount":
         mount.stop()

@@ -9,7 +9,7 @@ import time
 
 import pytest
 
-from support import assert_clean, disk_usage, wait_until
+from support import PATIENCE, assert_clean, disk_usage, wait_until
 from support.clients import (KEEP_SIZE, KIB, MAPPABLE, MIB, PACKED, PAGE, PUNCH_HOLE, Library,
                              fails_with, fallocate, mapped, opened)
 from support.daemon import descriptors, is_invalidating
@@ -229,7 +229,7 @@ def test_daemon_that_is_killed_while_invalidating_dies_and_frees_its_clients(mak
             for client in clients:
                 client.kill()
         for client in clients:
-            client.communicate(timeout=20)
+            client.communicate(timeout=PATIENCE)
         mount.start()
     mount.stop()
     assert_clean(heap_path)

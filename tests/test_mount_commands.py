@@ -5,13 +5,13 @@ import os
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
-from support import BUILD, NVHEAP, mount_points, nvheap, nvheap_json, run, wait_until
+from support import BUILD, NVHEAP, PATIENCE, mount_points, nvheap, nvheap_json, run, wait_until
 from support.clients import (DIRECT_NO_PRIVILEGE, DIRECT_UNRECOVERED, MIB, NOBODY, Library,
                              fails_with, opened, status)
+from support.processes import thread_states
 
 HELPER = BUILD / "sbin" / "mount.nvheap"
 
@@ -27,10 +27,7 @@ def contents(directory, ignored=()):
 
 
 def has_ended(pid):
-    try:
-        return Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2][0] in "ZX"
-    except (FileNotFoundError, ProcessLookupError):
-        return True
+    return not thread_states(f"/proc/{pid}")
 
 
 def refused(tmp_path, *arguments, status=1):
@@ -83,19 +80,24 @@ def test_stale_mount_is_cleared_by_mount_and_by_umount(make_mount):
 
 
 def test_mount_waits_for_the_daemon_of_a_plain_umount(heap_path, point):
-    for number in range(3):
-        nvheap("mount", heap_path, point)
-        assert len(os.listdir(point)) == number
-        (point / str(number)).write_bytes(bytes(8 * MIB))
-        pid = status(point).pid
-        run("umount", point)
-    wait_until(lambda: has_ended(pid), "the daemon to end")
+    """In a namespace of its own, or another test's copy of the mount could keep the daemon."""
+    script = """
+        trap 'umount -l "$2" || true' EXIT
+        for number in 0 1 2; do
+            "$0" mount "$1" "$2"
+            head -c 8M /dev/zero >"$2/$number"
+            umount "$2"
+        done
+        "$0" mount "$1" "$2"
+        ls "$2"
+        "$0" umount "$2" """
+    assert run("unshare", "-m", "sh", "-ec", script, NVHEAP, heap_path, point).stdout == "0\n1\n2\n"
 
 
 def test_of_simultaneous_mounts_exactly_one_succeeds(heap_path, point):
     rivals = [subprocess.Popen([NVHEAP, "mount", heap_path, point], stderr=subprocess.DEVNULL)
               for _ in range(6)]
-    assert sorted(rival.wait(30) for rival in rivals) == [0, 1, 1, 1, 1, 1]
+    assert sorted(rival.wait(PATIENCE) for rival in rivals) == [0, 1, 1, 1, 1, 1]
     assert mount_points().count(point) == 1
     nvheap("umount", point)
 
@@ -195,14 +197,14 @@ def test_umount_signals_no_process_that_is_not_the_mount_owners(heap_path, point
         with pytest.raises(subprocess.TimeoutExpired):
             umount.wait(2.5)  # the signal would go after 2 s
         assert not has_ended(pid)
-    assert umount.wait(30) == 0
+    assert umount.wait(PATIENCE) == 0
 
 
 def test_umount_waits_for_a_daemon_in_another_process_namespace(make_mount):
     mount = make_mount()
     (mount / "f").write_text("kept")
     run("unshare", "-pf", NVHEAP, "umount", mount, env={"LSAN_OPTIONS": "detect_leaks=0"})
-    assert mount.daemon.wait(20) == 0
+    assert mount.daemon.wait(PATIENCE) == 0
     mount.daemon = None
     assert mount.start().path.joinpath("f").read_text() == "kept"
 
@@ -257,7 +259,7 @@ UNPRIVILEGED_USER = f"""
 import fcntl, mmap, os, signal, struct, subprocess
 
 def nvheap(*arguments):
-    subprocess.run(["./nvheap", *arguments], check=True, timeout=30,
+    subprocess.run(["./nvheap", *arguments], check=True, timeout={PATIENCE},
                    preexec_fn=lambda: signal.signal(signal.SIGCHLD, signal.SIG_IGN))
 
 def daemon():

@@ -11,10 +11,11 @@ from pathlib import Path
 
 import pytest
 
-from support import assert_clean, disk_usage, mount_points, nvheap, nvheap_json, run, wait_until
+from support import (PATIENCE, assert_clean, disk_usage, mount_points, nvheap, nvheap_json, run,
+                     wait_until)
 from support.clients import GIB, MIB, fails_with, mapped, mapped_and_closed, opened
 from support.daemon import descriptors, of_threads
-from test_real_power_cuts import copy_device
+from support.power import copy_device
 
 # Each megabyte holds its own number, and the last word says how many are filled.
 READ_BEHIND_THE_WRITER = """
@@ -46,7 +47,7 @@ def test_main_job(make_mount, direct, tree, size):
             for number in range(size // MIB):
                 mapping[number * MIB:(number + 1) * MIB - 8] = b"%7d," % number * (MIB // 8 - 1)
                 progress[0] = number + 1
-            assert other.wait(60) == 0
+            assert other.wait(PATIENCE) == 0
         finally:
             other.kill()
         mapping.flush()
@@ -111,7 +112,7 @@ def test_signal_unmounts_and_keeps_what_a_mapping_had_not_synced(mount, ending):
     with mapped_and_closed(mount / "f") as (mapping, _):
         mapping[:8] = b"unsynced"
         mount.daemon.send_signal(ending)
-        assert mount.daemon.wait(20) == 0
+        assert mount.daemon.wait(PATIENCE) == 0
         mount.daemon = None
         assert mount.path not in mount_points()
     assert mount.start().path.joinpath("f").read_bytes()[:8] == b"unsynced"
@@ -198,7 +199,7 @@ def test_failed_sync_is_reported_by_fsync_and_by_umount(make_disk, make_mount):
         finally:
             run("chattr", "-i", disk.image)
     assert "may be lost" in nvheap("umount", mount, status=1).stderr
-    assert mount.daemon.wait(20) == 1 and mount.path not in mount_points()
+    assert mount.daemon.wait(PATIENCE) == 1 and mount.path not in mount_points()
     mount.daemon = None
 
 
@@ -268,5 +269,5 @@ def test_idle_daemon_is_small_and_never_wakes(make_mount):
             time.sleep(seconds)
             return process_figures(mount.pid, "voluntary_ctxt_switches") == before
 
-        wait_until(lambda: sleeps_through(0.4) and sleeps_through(2.2), "the daemon to sleep", 60)
+        wait_until(lambda: sleeps_through(0.4) and sleeps_through(2.2), "the daemon to sleep")
     assert process_figures(mount.pid, "RssAnon")[0] < 32 * 1024

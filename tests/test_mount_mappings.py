@@ -10,12 +10,11 @@ import threading
 
 import pytest
 
-from support import assert_clean, nvheap_json, run
-from support.clients import (CACHED, DIRECT, DIRECT_DISABLED, DIRECT_ON, DIRECT_STACKED,
-                             IOC_SEAL, IOC_SYNC, IOC_UNSEAL, MIB, NAME_LAYOUT, NOBODY, as_user,
+from support import PATIENCE, assert_clean, nvheap_json, run
+from support.clients import (CACHED, DIRECT, DIRECT_DISABLED, DIRECT_ON, DIRECT_STACKED, IOC_SEAL,
+                             IOC_SYNC, IOC_UNSEAL, MIB, NAME_LAYOUT, NOBODY, as_user, await_closed,
                              fails_with, ioctl, mapped, mapped_and_closed, opened, seal, service,
                              status)
-from support.daemon import wait_asleep, wait_closed
 
 
 def has_own_file(mount, name):
@@ -27,14 +26,14 @@ def test_status_says_how_the_mount_maps(mount):
     assert (found.direct, found.pid) == (DIRECT_ON if mount.direct else DIRECT_DISABLED, mount.pid)
     with opened(mount / "f"):
         assert service(mount / "f") == (DIRECT if mount.direct else CACHED)
-    wait_closed(mount / "f")
+    await_closed(mount / "f")
 
 
 def test_direct_file_is_read_written_and_mapped_without_the_daemon(make_mount):
     mount = make_mount()
     with opened(mount / "f") as fd, mapped(mount / "f", MIB) as mapping:
         os.pwrite(fd, b"the first write asks about set-id bits", 0)
-        rescue = threading.Timer(30, mount.daemon.send_signal, [signal.SIGCONT])
+        rescue = threading.Timer(PATIENCE, mount.daemon.send_signal, [signal.SIGCONT])
         rescue.start()
         mount.daemon.send_signal(signal.SIGSTOP)
         try:
@@ -54,7 +53,7 @@ def test_small_file_moves_out_only_when_opened_for_reading_and_writing(mount):
     with opened(path, os.O_RDONLY) as fd, mmap.mmap(fd, 0, prot=mmap.PROT_READ) as mapping:
         assert (mapping[:], service(path)) == (b"small", CACHED)
     assert not has_own_file(mount, "f")
-    wait_closed(path)
+    await_closed(path)
     with mapped(path) as mapping:
         assert (mapping[:], service(path)) == (b"small", DIRECT if mount.direct else CACHED)
     assert has_own_file(mount, "f")
@@ -69,7 +68,7 @@ def test_open_that_overlaps_a_cached_one_is_cached_too(mount):
             os.pwrite(writer, b"written", 0)
             mapping[7:13] = b"stored"
             assert (mapping[:7], service(path)) == (b"written", CACHED)
-    wait_closed(path)
+    await_closed(path)
     with mapped(path) as mapping:
         assert mapping[:13] == b"writtenstored"
         assert service(path) == (DIRECT if mount.direct else CACHED)
@@ -121,8 +120,7 @@ def test_direct_mapping_outlives_the_daemon_and_loses_nothing_to_the_next(make_m
         assert reader.read(4) == b"dead"
         old[:4] = b"last"
     reader.close()
-    wait_closed(mount / "f")
-    wait_asleep(mount.pid)  # for the release to finish, which finds the old mapping gone
+    await_closed(mount / "f")  # the release finds the old mapping gone
     assert (mount / "f").read_bytes()[:4] == b"last"
     mount.stop()
     assert_clean(mount.heap)

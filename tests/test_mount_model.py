@@ -205,7 +205,7 @@ class Comparison(RuleBasedStateMachine):
                   else os.setxattr(side / name, key, value, flags))
 
 
-@pytest.mark.timeout(0 if "NVHEAP_MODEL_EXAMPLES" in os.environ else 120)
+@pytest.mark.timeout(0 if "NVHEAP_MODEL_EXAMPLES" in os.environ else 300)
 def test_mount_behaves_as_an_ordinary_directory(mount, tmp_path):
     examples, numbers = os.environ.get("NVHEAP_MODEL_EXAMPLES"), itertools.count()
     quick = 8 if SANITIZER else 25

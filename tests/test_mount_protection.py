@@ -13,11 +13,10 @@ import threading
 
 import pytest
 
-from support import BUILD, ROOT, assert_clean, fsck, nvheap, nvheap_json, run, wait_until
+from support import BUILD, PATIENCE, ROOT, assert_clean, fsck, nvheap, nvheap_json, run, wait_until
 from support.clients import (CACHED, KEEP_SIZE, MIB, NOBODY, PAGE, PUNCH_HOLE, ZERO_RANGE, Library,
-                             as_user, checked, fails_with, fallocate, libc, mapped,
+                             as_user, await_closed, checked, fails_with, fallocate, libc, mapped,
                              mapped_and_closed, opened, service)
-from support.daemon import wait_closed
 
 PROTECT, UNPROTECT, QUERY, WAIT = 0xD0104ED0, 0xD0104ED1, 0xD0284ED2, 0xD0284ED3
 NONE, ENFORCED, CHECKED, CHECKED_LIBRARY = range(4)
@@ -57,7 +56,7 @@ def state(path, command=QUERY, **fields):
 
 def make(path, size, *ranges):
     path.write_bytes(b"a" * size)
-    wait_closed(path)
+    await_closed(path)
     if ranges:
         nvheap("protect", path, *(f"{offset}:{length}" for offset, length in ranges))
     return path
@@ -152,7 +151,7 @@ def test_level_is_checked_until_the_last_direct_user_has_gone(make_mount):
                     ask(fd, WAIT)
                 with fails_with(errno.EPERM):
                     os.ftruncate(fd, 0)
-            waiter = pool.submit(state, path, WAIT, timeout_ms=60000)
+            waiter = pool.submit(state, path, WAIT, timeout_ms=PATIENCE * 1000)
             with fails_with(errno.ETIMEDOUT):
                 state(path, WAIT, timeout_ms=30)
             assert "mapped directly" in nvheap("protect", path, "0:1", status=1).stderr
@@ -191,7 +190,7 @@ def test_library_users_lower_the_level_and_fsck_reports_their_stores(mount, size
         assert_clean(mount.heap)
         library.store(127, b"!")
         library.kill()
-    assert state(path, WAIT, timeout_ms=20000).level == ENFORCED
+    assert state(path, WAIT, timeout_ms=PATIENCE * 1000).level == ENFORCED
     mount.stop()
     assert changed(mount.heap) == [("f", 64)]
     assert "protected range" in fsck("-y", mount.heap, status=4).stdout

@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from support import nvheap, nvheap_json, run
+from support import PATIENCE, nvheap, nvheap_json, run
 from support.clients import IOC_SYNC, MIB, fails_with, ioctl, opened
 
 
@@ -32,7 +32,7 @@ def test_lone_clients_waiting_request_holds_up_no_other(make_mount):
         alone = threading.Event()
         with ThreadPoolExecutor(1) as pool, opened(path):
             rival = pool.submit(open_after_a_while_alone, alone)
-            assert alone.wait(60)
+            assert alone.wait(PATIENCE)
             time.sleep(0.3)
         return not rival.exception()
 

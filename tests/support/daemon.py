@@ -3,20 +3,15 @@ import contextlib
 import os
 from pathlib import Path
 
-from .clients import CLOSED, service
+from .processes import GONE, thread_states
 from .tools import wait_until
-
-
-def wait_closed(path):
-    """Until then, the file's next open may be served as one that overlaps the last."""
-    wait_until(lambda: service(path) == CLOSED, "the release")
 
 
 def descriptors(pid):
     """What each leads to, and its stat. Those that are closed meanwhile are left out."""
     found = []
     for link in Path(f"/proc/{pid}/fd").iterdir():
-        with contextlib.suppress(FileNotFoundError):
+        with contextlib.suppress(*GONE):
             found.append((os.readlink(link), link.stat()))
     return found
 
@@ -25,15 +20,14 @@ def of_threads(pid, name):
     """The text of that file of each thread."""
     texts = []
     for thread in Path(f"/proc/{pid}/task").iterdir():
-        with contextlib.suppress(FileNotFoundError, ProcessLookupError):
+        with contextlib.suppress(*GONE):
             texts.append((thread / name).read_text())
     return texts
 
 
 def wait_asleep(pid):
     """Lets the threads that have just answered a request finish with it."""
-    wait_until(lambda: all(stat.rpartition(") ")[2][0] == "S" for stat in of_threads(pid, "stat")),
-               "the daemon to rest")
+    wait_until(lambda: set(thread_states(f"/proc/{pid}")) == {"S"}, "the daemon to rest")
 
 
 def is_invalidating(pid):
