@@ -88,9 +88,10 @@ static int check_paths(struct launch *launch)
     if (lies_in(launch->point, launch->heap))
         return fail(EINVAL, "the mount point %s lies inside the heap %s", point, heap);
 
+    /* Any user can give a mount any source. A true one of theirs is found by the heap's lock. */
     struct mount_record mount;
     int found = mounts_of_heap(launch->heap, &mount);
-    if (found > 0 && !mounts_stale(&mount))
+    if (found > 0 && (mount.owner == 0 || mount.owner == geteuid()) && !mounts_stale(&mount))
         return fail(EBUSY, "%s is already mounted on %s", heap, mount.point);
     return found < 0 ? found : 0;
 }

@@ -48,7 +48,7 @@ struct nvh_ioc_status {
     uint32_t pid;           /* out: the daemon's, in that namespace */
     int32_t exit_pipe; /* out: for `nvheap umount`, the daemon's descriptor that reports its end */
     uint32_t options;  /* out: NVH_MOUNT_READ_ONLY and the others */
-    uint32_t unused[5];
+    uint32_t unused[5]; /* out: zeros */
 };
 
 struct nvh_ioc_name {
@@ -103,7 +103,7 @@ struct nvh_ioc_protection {
     uint32_t flags;      /* none yet */
     uint64_t object;     /* 0, or for its owner or root the inode number of another file */
     uint64_t start;      /* ranges that end at or before this offset are left out */
-    uint32_t timeout_ms; /* for NVH_IOC_PROTECTION_WAIT; 0 for none */
+    uint32_t timeout_ms; /* for NVH_IOC_PROTECTION_WAIT; 0 waits for ever */
     uint32_t level;      /* out: an enum nvh_level */
     uint32_t total;      /* out: the file's ranges, with those that touch as one */
     uint32_t count;      /* out: those given here, in order */

@@ -100,7 +100,7 @@ def run_page(text, directory, environment):
 
 
 @pytest.fixture(scope="module")
-def installed(tmp_path_factory):
+def environment(tmp_path_factory):
     """The environment of a user who has installed the build."""
     prefix = tmp_path_factory.mktemp("prefix")
     run("cmake", "--install", BUILD, "--prefix", prefix)
@@ -115,8 +115,8 @@ def installed(tmp_path_factory):
 
 @pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))],
                          ids=lambda page: page.stem)
-def test_samples_run(page, tmp_path, installed):
-    run_page(page.read_text(), tmp_path, installed)
+def test_samples_run(page, tmp_path, environment):
+    run_page(page.read_text(), tmp_path, environment)
 
 
 @pytest.mark.parametrize("text,complaint", [
@@ -126,6 +126,6 @@ def test_samples_run(page, tmp_path, installed):
     ("```\nfalse\n```", "unknown language"),
     ("<!-- not run: misplaced -->\nText\n```sh\ntrue\n```", "a stray fence or mark")],
     ids=["sh", "python", "c", "no language", "stray mark"])
-def test_a_wrong_sample_is_noticed(text, complaint, tmp_path, installed):
+def test_a_wrong_sample_is_noticed(text, complaint, tmp_path, environment):
     with pytest.raises(AssertionError, match=complaint):
-        run_page(text, tmp_path, installed)
+        run_page(text, tmp_path, environment)

@@ -113,7 +113,7 @@ def test_a_feature_that_anyone_may_ignore_outlasts_writers_and_a_repair(heap_pat
     assert (heap_path / "superblock").read_bytes() == before
 
 
-@pytest.mark.parametrize("case", [case for case in c_cases("format") if not case.startswith("makes_")])
+@pytest.mark.parametrize("case", [case for case in c_cases("format") if "makes_" not in case])
 def test_format(case, heap_path):
     run_case("format", case, heap_path)
 

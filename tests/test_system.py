@@ -307,6 +307,12 @@ def test_root_unmounts_a_users_heap_and_leaves_it_the_users(home, heap_path, poi
     assert home.shell("nvheap mount data.heap mnt && cat mnt/file", user=FIRST_USER) == "kept\n"
 
 
+def test_users_mount_keeps_root_from_that_heap_and_not_from_its_path(home):
+    home.shell("nvheap mount data.heap mnt", user=FIRST_USER)
+    assert "mounted" in home.run("nvheap", "mount", "data.heap", "second", status=1).stderr
+    home.shell("mv data.heap moved.heap; nvheap mount data.heap second; nvheap umount second")
+
+
 def test_user_lets_others_in_only_if_fuse_conf_allows(home, heap_path):
     mount = "nvheap mount -o allow_other data.heap mnt"
     assert "user_allow_other" in home.run(*mount.split(), user=FIRST_USER, status=1).stderr
