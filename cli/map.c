@@ -77,8 +77,7 @@ static void print_text(const struct picture *picture, bool colour)
     for (uint32_t first = 0; first < picture->count; first += picture->columns) {
         uint32_t rest = picture->count - first;
         printf("%*s ", LABEL_WIDTH, SIZE_TEXT(first * picture->cell_size));
-        print_cells(picture->cells + first, rest < picture->columns ? rest : picture->columns,
-                    colour);
+        print_cells(picture->cells + first, smaller(rest, picture->columns), colour);
         putchar('\n');
     }
     for (enum paint paint = 0; paint < PAINT_COUNT; paint++) {

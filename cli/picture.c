@@ -70,7 +70,7 @@ static void paint_extent(const struct extent *extent, void *argument)
     uint64_t stop = extent->offset + extent->length;
     for (uint64_t start = extent->offset, end; start < stop; start = end) {
         uint64_t cell_end = round_up(start + 1, picture->cell_size);
-        end = cell_end < stop ? cell_end : stop;
+        end = smaller(cell_end, stop);
         painter->bytes[paint_of(extent)] += end - start;
         painter->used += used_between(extent, start, end);
         if (end == cell_end || end == picture->length)

@@ -65,8 +65,7 @@ static const char *colour_at(const struct picture *picture, uint32_t index)
 static void print_row(const struct picture *picture, uint32_t row, unsigned height)
 {
     uint32_t first = row * picture->columns;
-    uint32_t stop =
-        first + picture->columns < picture->count ? first + picture->columns : picture->count;
+    uint32_t stop = smaller(first + picture->columns, picture->count);
     unsigned width = GRID_WIDTH / picture->columns;
     unsigned y = GRID_TOP + row * height;
     if (row % (LABEL_HEIGHT / height) == 0)

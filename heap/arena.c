@@ -240,8 +240,8 @@ static bool end_reservation(struct heap *heap, uint64_t offset, bool activated, 
             if (log_applied(heap, extent->pending))
                 memset(extent->activated, 0, sizeof extent->activated);
             extent->activated[word] |= bit;
-            extent->pending = position > extent->pending ? position : extent->pending;
-            held->pending = position > held->pending ? position : held->pending;
+            extent->pending = larger(position, extent->pending);
+            held->pending = larger(position, held->pending);
         } else if (extent->type == HEADER_RUN) {
             extent->available[word] |= bit;
             held_relist(arena, held, extent);

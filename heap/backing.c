@@ -291,9 +291,9 @@ void heap_file_patch(struct heap *heap, uint64_t file, uint64_t offset, void *by
 {
     for (const struct log_entry *entry = NULL;
          (entry = next_deferred(heap, entry, file, ENTRY_FILE_STORE));) {
-        uint64_t from = entry->target > offset ? entry->target : offset;
+        uint64_t from = larger(entry->target, offset);
         uint64_t end = entry->target + entry->count;
-        uint64_t to = end < offset + length ? end : offset + length;
+        uint64_t to = smaller(end, offset + length);
         if (from < to)
             memcpy((char *)bytes + (from - offset),
                    (const char *)entry_bytes(entry) + (from - entry->target), to - from);

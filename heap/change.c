@@ -158,7 +158,7 @@ int change_update(struct change *change, uint64_t offset, const void *lines, siz
         return change_write(change, offset, lines, length);
     for (size_t done = 0; !change->error && done < length;) {
         char old[BLOCK_SIZE];
-        size_t piece = length - done < sizeof old ? length - done : sizeof old;
+        size_t piece = smaller(length - done, sizeof old);
         if (record_fail(change, heap_read(change->heap, offset + done, old, piece)))
             break;
         for (size_t at = 0; at < piece; at += LINE_SIZE) {

@@ -106,7 +106,7 @@ static int begin_locked(struct heap *heap, uint64_t namespace_id)
     /* The count of tickets starts again with the shared state, so a forked child that comes back
      * after a rebuild must not be given the one that it inherited. */
     uint64_t inherited = heap->ticket / HEAP_MAX_PROCESSES;
-    shared->tickets = (shared->tickets > inherited ? shared->tickets : inherited) + 1;
+    shared->tickets = larger(shared->tickets, inherited) + 1;
     heap->ticket = shared->tickets * HEAP_MAX_PROCESSES + slot;
     if (slot >= shared->lease_limit)
         shared->lease_limit = slot + 1;

@@ -20,7 +20,7 @@ static inline uint64_t marks_of(const struct log_entry *entry, uint64_t *first)
     }
     *first = offset / PIECE_SIZE;
     uint64_t count = (offset + length - 1) / PIECE_SIZE - *first + 1;
-    return count < ORDER_MARKS ? count : ORDER_MARKS;
+    return smaller(count, ORDER_MARKS);
 }
 
 uint64_t record_order(struct heap *heap, uint32_t lane, const struct log_record *record)
@@ -33,8 +33,8 @@ uint64_t record_order(struct heap *heap, uint32_t lane, const struct log_record 
     for (const struct log_entry *entry = NULL; (entry = record_next(record, entry));) {
         for (uint64_t mark, count = marks_of(entry, &mark); count; count--, mark++) {
             uint64_t seen = marks[mark % ORDER_MARKS];
-            highest = seen > highest ? seen : highest;
-            lowest = seen < lowest ? seen : lowest;
+            highest = larger(seen, highest);
+            lowest = smaller(seen, lowest);
         }
     }
     uint64_t sequence = highest + (lane - highest) % LOG_LANES;

@@ -43,7 +43,7 @@ void overlay_read(const struct heap *heap, uint64_t offset, char *bytes, size_t 
         while (wanted) {
             uint32_t line = (uint32_t)__builtin_ctzll(wanted);
             uint64_t start = block * BLOCK_SIZE + line * LINE_SIZE;
-            uint64_t from = start > offset ? start : offset;
+            uint64_t from = larger(start, offset);
             uint64_t to = pending ? start + LINE_SIZE : (block + 1) * BLOCK_SIZE;
             const char *source = pending >> line & 1
                                      ? overlay->lines[overlay->line_numbers[slot][line]]
@@ -51,8 +51,7 @@ void overlay_read(const struct heap *heap, uint64_t offset, char *bytes, size_t 
             if (pending && from == start && to <= end)
                 memcpy(bytes + (from - offset), source, LINE_SIZE); /* which is inlined */
             else
-                memcpy(bytes + (from - offset), source + (from - start),
-                       (to < end ? to : end) - from);
+                memcpy(bytes + (from - offset), source + (from - start), smaller(to, end) - from);
             wanted = pending ? wanted & (wanted - 1) : 0;
         }
     }

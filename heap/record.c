@@ -69,7 +69,7 @@ int record_put(struct change *change, struct log_entry entry, const void *bytes)
 
 static uint32_t clamp_count(size_t length)
 {
-    return (uint32_t)(length < CHANGE_MAX_SPILL_BYTES ? length : CHANGE_MAX_SPILL_BYTES);
+    return (uint32_t)smaller(length, CHANGE_MAX_SPILL_BYTES);
 }
 
 int record_put_file_store(struct change *change, uint64_t file, uint64_t offset, const void *bytes,

@@ -77,7 +77,7 @@ static int zero_volatile(struct heap *heap)
 
     static const char zeros[16 * BLOCK_SIZE];
     for (uint64_t at = VOLATILE_START; at < size;) {
-        size_t length = size - at < sizeof zeros ? size - at : sizeof zeros;
+        size_t length = smaller(size - at, sizeof zeros);
         ssize_t count = pwrite(heap->shared_file, zeros, length, (off_t)at);
         if (count <= 0)
             return fail_errno("cannot clear the heap's shared state");

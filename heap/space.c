@@ -59,9 +59,9 @@ static int choose_side(uint64_t file, unsigned others, uint64_t *side)
         return parse_side(text, side);
 
     unsigned halvings = others / HEAPS_PER_HALVING;
-    *side = DEFAULT_SIDE >> (halvings < MOST_HALVINGS ? halvings : MOST_HALVINGS);
+    *side = DEFAULT_SIDE >> smaller(halvings, MOST_HALVINGS);
     if (*side < 2 * file)
-        *side = 2 * file < HEAP_MAX_SIZE ? 2 * file : HEAP_MAX_SIZE;
+        *side = smaller(2 * file, HEAP_MAX_SIZE);
 
     struct rlimit limit;
     if (getrlimit(RLIMIT_AS, &limit))
@@ -131,7 +131,7 @@ static int map_private(char *address, uint64_t length, int fd)
         return err;
     int protection = PROT_READ | PROT_WRITE;
     if (mmap(address, length, protection, MAP_FIXED | RESERVED, -1, 0) == MAP_FAILED ||
-        (size && mmap(address, size < length ? size : length, protection,
+        (size && mmap(address, smaller(size, length), protection,
                       MAP_FIXED | MAP_PRIVATE | MAP_NORESERVE, fd, 0) == MAP_FAILED))
         return fail_errno("cannot map a private copy of the heap");
     return 0;

@@ -48,7 +48,7 @@ static void describe(const struct heap *heap, struct extent *extent, enum header
     }
     extent->type = EXTENT_RUN;
     extent->slots = header.slots;
-    extent->active = active < header.slots ? active : header.slots;
+    extent->active = smaller(active, header.slots);
 }
 
 static void survey_chunk(const struct survey *survey, uint32_t chunk)

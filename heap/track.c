@@ -36,7 +36,7 @@ static void track_activation(struct heap *heap, const struct log_entry *entry)
 {
     if (entry->type == ENTRY_SLOT) {
         const struct header *run = (const void *)(heap->base + entry->target);
-        uint64_t size = run->size < SMALL_MAX ? run->size : SMALL_MAX;
+        uint64_t size = smaller(run->size, SMALL_MAX);
         track_range(heap, MEDIA_CHUNKS, entry->target + LINE_SIZE + entry->count * size, size);
     } else if (entry->type == ENTRY_BLOCKS || entry->type == ENTRY_CHUNKS) {
         track_range(heap, MEDIA_CHUNKS, entry->target,

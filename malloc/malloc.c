@@ -123,7 +123,7 @@ static void *resize(void *ptr, size_t size)
         moved = block_allocate(size, 1, false);
     if (!moved)
         return size <= old ? ptr : refuse(ENOMEM);
-    memcpy(moved, ptr, size < old ? size : old);
+    memcpy(moved, ptr, smaller(size, old));
     block_free(ptr);
     return moved;
 }

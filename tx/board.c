@@ -19,7 +19,7 @@ uint64_t clock_raise(struct board *board, uint64_t version)
     uint64_t clock = board->clock;
     while (clock < version && !atomic_compare_exchange_weak(&board->clock, &clock, version))
         continue;
-    return clock < version ? version : clock;
+    return larger(clock, version);
 }
 
 /* The seat is held. The clock catches up first, or a quiet reader would take its commits for new.

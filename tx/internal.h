@@ -68,7 +68,7 @@ static inline uint64_t lines_in(uint64_t offset, size_t length)
 static inline size_t first_piece(uint64_t offset, size_t length)
 {
     size_t room = LINE_SIZE - offset % LINE_SIZE;
-    return length < room ? length : room;
+    return smaller(length, room);
 }
 
 /* The bits of a mask for `length` bytes, at least one, from `start` within a line. */

@@ -86,7 +86,7 @@ static int check_again(struct transaction *tx)
 static int extend(struct transaction *tx, uint64_t version)
 {
     for (uint32_t i = 0; i < tx->late_count; i++)
-        version = tx->late[i].version > version ? tx->late[i].version : version;
+        version = larger(tx->late[i].version, version);
     uint64_t clock = clock_raise(tx->board, version);
     int err = check_again(tx);
     if (!err)

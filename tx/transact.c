@@ -214,7 +214,7 @@ static void back_off(uint64_t seed, unsigned wasted)
     if (wasted < 3)
         sched_yield();
     else
-        usleep((useconds_t)scatter(seed, wasted < PATIENCE ? wasted : PATIENCE));
+        usleep((useconds_t)scatter(seed, smaller(wasted, PATIENCE)));
 }
 
 static int run(nvh_heap *heap, int (*body)(nvh_tx *tx, void *arg), void *arg, bool relaxed)

@@ -91,7 +91,7 @@ static bool sound_after_flip(struct check *check, uint64_t offset, const void *b
 bool block_mendable(struct check *check, const struct block *block)
 {
     uint64_t longest = round_up(sizeof(struct name_record) + OBJECT_NAME_MAX, LINE_SIZE);
-    uint64_t length = block->size < longest ? block->size : longest;
+    uint64_t length = smaller(block->size, longest);
     if (block->kind == KIND_TYPED)
         length = PREFIX_SIZE;
     return check_flip_bit(check, block->offset, length, sound_after_flip, block);

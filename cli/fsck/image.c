@@ -24,7 +24,7 @@ static int map_own_copy(struct check *check)
         return fail_errno("cannot reserve address space for a copy of the heap");
     check->base = base;
     check->mapped_bytes = size;
-    size = check->file_bytes < size ? check->file_bytes : size;
+    size = smaller(check->file_bytes, size);
     if (mmap(base, size, protection, flags | MAP_FIXED, heap->chunks, 0) == MAP_FAILED)
         return fail_errno("cannot map a copy of the heap");
     return 0;
@@ -90,8 +90,7 @@ bool image_is_zero(struct check *check, uint64_t offset, uint64_t length)
 {
     static const char zeros[BLOCK_SIZE];
     for (uint64_t end = offset + length; offset < end; offset += BLOCK_SIZE) {
-        if (memcmp(image_at(check, offset), zeros,
-                   end - offset < BLOCK_SIZE ? end - offset : BLOCK_SIZE) != 0)
+        if (memcmp(image_at(check, offset), zeros, smaller(end - offset, BLOCK_SIZE)) != 0)
             return false;
     }
     return true;

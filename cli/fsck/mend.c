@@ -118,7 +118,7 @@ static void close_node(struct check *check, struct builder *builder, uint32_t le
         store_node(check, node, level++, offset);
         parent->items[parent->count++] = (struct index_item){node->items[0].key, offset};
         memset(node, 0, sizeof(*node));
-        builder->top = level > builder->top ? level : builder->top;
+        builder->top = larger(level, builder->top);
     } while (builder->nodes[level].count == NODE_FILL);
 }
 

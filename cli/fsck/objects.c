@@ -54,7 +54,7 @@ struct object *object_add(struct check *check, const struct object_entry *entry,
                             .entry = offset,
                             .header = entry->header,
                             .header_checksum = (uint32_t)header.checksum,
-                            .capacity_lines = lines < UINT32_MAX ? lines : UINT32_MAX,
+                            .capacity_lines = smaller(lines, UINT32_MAX),
                             .mode = entry->mode,
                             .plain = entry->links == 1 && !entry->attribute_bytes &&
                                      !S_ISDIR(entry->mode),

@@ -36,7 +36,7 @@ static bool range_matches(struct check *check, struct reader *reader,
     for (uint64_t at = range->offset;
          at < end && check_progress(check, reader->done, reader->total);
          at += DATA_CHECKSUM_PIECE) {
-        size_t length = end - at < DATA_CHECKSUM_PIECE ? end - at : DATA_CHECKSUM_PIECE;
+        size_t length = smaller(end - at, DATA_CHECKSUM_PIECE);
         const void *bytes = reader->piece;
         if (!entry->file) {
             bytes = image_at(check, entry->header + sizeof(struct object_header) + at);

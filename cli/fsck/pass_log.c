@@ -79,7 +79,7 @@ static void plan_erasure(struct check *check)
     static const char zeros[LOG_RECORDS_OFFSET * 8];
     check_displace(check, LOG_FILE, S_IFREG);
     for (uint64_t at = 0; at < LOG_SIZE; at += sizeof(zeros)) {
-        uint64_t length = LOG_SIZE - at < sizeof(zeros) ? LOG_SIZE - at : sizeof(zeros);
+        uint64_t length = smaller(LOG_SIZE - at, sizeof(zeros));
         check_plan(check, (struct step){STEP_WRITE, LOG_FILE, at, length, zeros});
     }
 }

@@ -149,13 +149,13 @@ static bool fit_run(const struct salvage *salvage, const struct lost_extent *los
             uint64_t reach;
             size_t count = slots_claimed(salvage, place, limit, size, &reach);
             uint64_t units = ((known ? limit : round_up(reach, BLOCK_SIZE)) - place) / BLOCK_SIZE;
-            units = units < RUN_MIN_BLOCKS ? RUN_MIN_BLOCKS : units;
+            units = larger(units, RUN_MIN_BLOCKS);
             if (count <= best || size > SMALL_MAX || place + units * BLOCK_SIZE > limit)
                 continue;
             uint64_t slots = (units * BLOCK_SIZE - LINE_SIZE) / size;
             *header = (struct header){.type = HEADER_RUN,
                                       .kind = first->kind,
-                                      .slots = slots < RUN_MAX_SLOTS ? slots : RUN_MAX_SLOTS,
+                                      .slots = smaller(slots, RUN_MAX_SLOTS),
                                       .units = units,
                                       .size = size};
             *start = place;

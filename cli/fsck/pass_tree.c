@@ -65,7 +65,7 @@ static uint64_t choose_name(struct check *check, struct new_name *name, const ch
     for (unsigned number = 0;; number++) {
         char text[2 * sizeof(name->text)];
         size_t length = snprintf(text, sizeof(text), number ? "%s.%u" : "%s", stem, number);
-        record->name_length = length < sizeof(name->text) ? length : sizeof(name->text);
+        record->name_length = smaller(length, sizeof(name->text));
         memcpy(name->text, text, record->name_length);
         record->position = name_position(check->seed, KIND_NAME, text, record->name_length);
 

@@ -23,7 +23,7 @@ static bool record_sound(struct check *check, uint64_t offset, const void *typed
 
 static bool record_usable(struct check *check, const struct typed *typed)
 {
-    uint64_t length = typed->size < RECORD_SEARCH_BYTES ? typed->size : RECORD_SEARCH_BYTES;
+    uint64_t length = smaller(typed->size, RECORD_SEARCH_BYTES);
     if (record_sound(check, typed_data(typed), typed))
         return true;
     bool mended = check_flip_bit(check, typed_data(typed), length, record_sound, typed);

@@ -53,7 +53,7 @@ static int put_old_bytes(struct writer *writer, const char *path, uint64_t offse
         return fail_errno("cannot open \"%s\"", path);
     int err = 0;
     for (; !err && offset < end; offset += PIECE_SIZE) {
-        uint64_t length = end - offset < PIECE_SIZE ? end - offset : PIECE_SIZE;
+        uint64_t length = smaller(end - offset, PIECE_SIZE);
         if (read_fully(fd, writer->piece, length, offset))
             err = fail_errno("cannot read \"%s\"", path);
         else
@@ -87,7 +87,7 @@ static int put_inverse(struct writer *writer, const struct step *step)
     if (step->type == STEP_REMOVE || end > size)
         err = put_step(writer, (struct step){.type = STEP_RESIZE, .path = path, .length = size});
     if (!err && step->type == STEP_WRITE)
-        err = put_old_bytes(writer, path, step->offset, end < size ? end : size);
+        err = put_old_bytes(writer, path, step->offset, smaller(end, size));
     return err;
 }
 

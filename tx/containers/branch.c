@@ -71,7 +71,7 @@ int branch_separator(const struct container *container, uint64_t node, unsigned 
 static uint64_t head_of(const struct key *key, const uint8_t *prefix, size_t prefix_size)
 {
     if (prefix_size) {
-        int order = memcmp(key->bytes, prefix, key->size < prefix_size ? key->size : prefix_size);
+        int order = memcmp(key->bytes, prefix, smaller(key->size, prefix_size));
         if (order || key->size < prefix_size)
             return order > 0 ? UINT64_MAX : 0;
     }
@@ -124,7 +124,7 @@ static unsigned search_heads(const uint64_t *heads, unsigned sorted, unsigned co
     for (unsigned i = sorted; i < count; i++) {
         uint64_t distance = head - heads[i];
         entry = distance < least ? i : entry;
-        least = distance < least ? distance : least;
+        least = smaller(distance, least);
     }
     return entry;
 }
@@ -209,7 +209,7 @@ static int create(const struct container *container, const struct entry *entries
     struct branch_index *index = &branch->index;
     size_t common = key_common_prefix(entries[1].separator, entries[count - 1].separator);
     index->count = index->sorted = (uint8_t)count;
-    index->prefix_size = (uint8_t)(common < BRANCH_PREFIX ? common : BRANCH_PREFIX);
+    index->prefix_size = (uint8_t)smaller(common, BRANCH_PREFIX);
     index->size = (uint32_t)size;
     index->used = sizeof *branch;
     memcpy(index->prefix, entries[1].separator.bytes, index->prefix_size);

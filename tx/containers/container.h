@@ -121,7 +121,7 @@ uint64_t key_hash(const struct container *container, const void *bytes, size_t s
 
 static inline int key_compare(struct key left, struct key right)
 {
-    int order = memcmp(left.bytes, right.bytes, left.size < right.size ? left.size : right.size);
+    int order = memcmp(left.bytes, right.bytes, smaller(left.size, right.size));
     return order ? order : (left.size > right.size) - (left.size < right.size);
 }
 

@@ -244,8 +244,7 @@ static void advance(struct scan *scan)
 static void set_bound(struct key_copy *bound, const void *bytes, size_t size)
 {
     if (bytes)
-        key_copy_set(
-            bound, (struct key){bytes, size < sizeof bound->bytes ? size : sizeof bound->bytes, 0});
+        key_copy_set(bound, (struct key){bytes, smaller(size, sizeof bound->bytes), 0});
 }
 
 int nvh_tree_scan(nvh_heap *heap, const nvh_tree *tree, const struct nvh_key_range *range,

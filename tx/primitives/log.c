@@ -207,7 +207,7 @@ static int visit_records(nvh_log *log, nvh_log_visitor *visit, void *argument, u
         free(record);
         pthread_mutex_lock(&log->lock);
         if (!result)
-            *position = end > ring->head ? end : ring->head;
+            *position = larger(end, ring->head);
     }
     return result;
 }

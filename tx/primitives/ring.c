@@ -95,7 +95,7 @@ static int add_words(const struct ring *ring, struct batch *batch, uint64_t inde
 static int persist_words(const struct ring *ring, uint64_t position, uint64_t count)
 {
     uint64_t index = position % ring->words;
-    uint64_t first = count < ring->words - index ? count : ring->words - index;
+    uint64_t first = smaller(count, ring->words - index);
     struct batch batch;
     batch_begin(&batch, ring->heap);
     int err = add_words(ring, &batch, index, first);
@@ -149,7 +149,7 @@ void ring_copy(const struct ring *ring, uint64_t position, void *record, uint64_
     bit_buffer bits = 0;
     unsigned held = 0;
     for (uint64_t done = 0; done < size; done += sizeof(uint64_t)) {
-        size_t piece = size - done < sizeof(uint64_t) ? size - done : sizeof(uint64_t);
+        size_t piece = smaller(size - done, sizeof(uint64_t));
         for (; held < 8 * piece; held += 63)
             bits |= (bit_buffer)take(&cursor) << held;
         uint64_t word = (uint64_t)bits;
