@@ -46,8 +46,8 @@ struct nvh_ioc_status {
     uint32_t direct;        /* out: an enum nvh_direct */
     uint64_t pid_namespace; /* out: the inode number of the daemon's, or 0 if unknown */
     uint32_t pid;           /* out: the daemon's, in that namespace */
-    int32_t exit_pipe; /* out: for `nvheap umount`, the daemon's descriptor that reports its end */
-    uint32_t options;  /* out: NVH_MOUNT_READ_ONLY and the others */
+    int32_t exit_pipe;  /* out: for `nvheap umount`, the daemon's descriptor that reports its end */
+    uint32_t options;   /* out: NVH_MOUNT_READ_ONLY and the others */
     uint32_t unused[5]; /* out: zeros */
 };
 

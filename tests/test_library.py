@@ -11,8 +11,9 @@ THREADED = "threads_share_a_handle"
 FORK_AMID_THREADS = "a_fork_amid_busy_threads_gives_a_working_child"
 
 
-def check_case(name, case, heap, mode="disk"):
-    run_case(name, case, heap, env={"NVHEAP_DURABILITY": mode})
+def check_case(name, case, heap, mode=None):
+    """With no mode, a case that makes many commits may choose to skip the syncs."""
+    run_case(name, case, heap, env=mode and {"NVHEAP_DURABILITY": mode})
     assert_clean(heap)
 
 

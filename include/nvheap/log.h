@@ -23,8 +23,8 @@ typedef int nvh_log_visitor(const void *record, size_t size, uint64_t end, void 
 
 /* Opens a log, dropping a torn last record. With NVH_CREATE, makes one with room for `capacity`
  * bytes if the name is free. A record takes its size * 64 / 63, rounded up to 8 bytes, and 8 more.
- * -ENOENT; -EBUSY if it is open; -EINVAL if the object is not a log; -EPERM if it is sealed and
- * mappable, unless with NVH_RDONLY. */
+ * -ENOENT; -EBUSY if it is open; -EINVAL if the object is not a log, or for NVH_CREATE with a
+ * capacity of 0; -EPERM if it is sealed and mappable, unless the heap is open read-only. */
 NVH_API int nvh_log_open(nvh_heap *heap, const char *name, size_t capacity, unsigned flags,
                          nvh_log **log);
 

@@ -426,7 +426,7 @@ static bool meets_damage(struct store store, uint64_t keys, uint64_t *dice)
     CHECK(other == -EUCLEAN || (!other && count == keys));
     for (uint64_t key = 0; key < keys; key += 3) {
         other = get_number(store, key, &value);
-        CHECK(!other || other == -EUCLEAN);
+        CHECK(other == -EUCLEAN || (!other && value == ~key));
     }
     other = nvh_transact(store.heap, try_changes, &(struct span){store, first, keys});
     CHECK(other == 1 || other == -EUCLEAN);

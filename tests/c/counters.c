@@ -415,11 +415,6 @@ static void a_forked_child_has_counters_of_its_own(const char *path)
     CHECK_OK(nvh_close(heap));
 }
 
-static int fail_syncs(const struct media_event *event)
-{
-    return event->operation == MEDIA_SYNC ? -EIO : 0;
-}
-
 static void a_failed_sync_fails_its_group_and_all_later_ones(const char *path)
 {
     CHECK_OK(setenv("NVHEAP_DURABILITY", "disk", 1));

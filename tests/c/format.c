@@ -4,7 +4,6 @@
 #include <fcntl.h>
 #include <nvheap.h>
 #include <nvheap_ioctl.h>
-#include <sys/wait.h>
 #include <xxhash.h>
 
 #include "cli/fsck/undo.h"
@@ -14,10 +13,14 @@
 #include "objtable/journal.h"
 #include "objtable/protection.h"
 #include "snapshot/stream.h"
-#include "tests/c/check.h"
+#include "tests/c/children.h"
 #include "tx/containers/format.h"
 #include "tx/primitives/ring.h"
 #include "tx/safe/format.h"
+
+static_assert(sizeof(struct nvh_entry) == 64 && sizeof(struct nvh_safe_info) == 64 &&
+                  sizeof(struct nvh_field) == 32 && sizeof(struct nvh_type) == 32,
+              "programs allocate these, so their sizes can never change");
 
 #define SEED UINT64_C(0x0123456789abcdef)
 
@@ -394,19 +397,21 @@ static void makes_a_heap_with_a_feature_to_ignore(const char *path)
 static void a_forked_child_notices_a_newer_format(const char *path)
 {
     nvh_heap *heap;
-    int go[2], status;
+    int go[2];
+    char byte;
     CHECK(pipe(go) == 0);
     CHECK_OK(nvh_open(path, NVH_CREATE, &heap));
-    pid_t child = fork();
+    pid_t child = start_child();
     if (child == 0) {
         void *data;
-        CHECK(close(go[1]) == 0 && read(go[0], &status, 1) == 0);
+        CHECK(close(go[1]) == 0 && read(go[0], &byte, 1) == 0);
         CHECK_ERROR(nvh_create(heap, "late", 8, 0, &data), ENOTSUP);
         _exit(0);
     }
     CHECK_OK(nvh_close(heap));
     makes_a_heap_with_a_feature_for_writers(path);
-    CHECK(close(go[1]) == 0 && waitpid(child, &status, 0) == child && status == 0);
+    CHECK_OK(close(go[1]));
+    await_child(child, 0);
 }
 
 static const struct test_case cases[] = {

@@ -9,9 +9,7 @@
 #include "heap/change.h"
 #include "heap/media.h"
 #include "tests/c/children.h"
-
-#define KIB UINT64_C(1024)
-#define MIB (KIB * KIB)
+#include "tests/c/common.h"
 
 static inline struct heap *open_with(const char *path, unsigned flags)
 {
@@ -69,24 +67,11 @@ static inline int free_block(struct heap *heap, uint64_t offset, uint64_t link)
     return change_commit(&change, COMMIT_DURABLE);
 }
 
-static inline int count_one(const struct block *block, void *count)
-{
-    (void)block;
-    ++*(uint64_t *)count;
-    return 0;
-}
-
 static inline uint64_t count_blocks(struct heap *heap)
 {
     uint64_t count = 0;
-    CHECK_OK(heap_walk(heap, KIND_ANONYMOUS, count_one, &count));
+    CHECK_OK(heap_walk(heap, KIND_ANONYMOUS, count_block, &count));
     return count;
-}
-
-static inline bool is_filled(const void *bytes, size_t size, int fill)
-{
-    const char *text = bytes;
-    return !size || (text[0] == (char)fill && memcmp(text, text + 1, size - 1) == 0);
 }
 
 static inline uint64_t chunk_file_disk_bytes(struct heap *heap)
@@ -94,12 +79,6 @@ static inline uint64_t chunk_file_disk_bytes(struct heap *heap)
     struct stat status;
     CHECK_OK(fstatat(heap_directory(heap), CHUNKS_FILE, &status, 0));
     return (uint64_t)status.st_blocks * 512;
-}
-
-/* For media_observer. */
-static inline int fail_syncs(const struct media_event *event)
-{
-    return event->operation == MEDIA_SYNC ? -EIO : 0;
 }
 
 /* splitmix64 */

@@ -11,9 +11,7 @@
 #include "lib/handle.h"
 #include "objtable/format.h"
 #include "tests/c/children.h"
-
-#define KIB ((size_t)1 << 10)
-#define MIB ((size_t)1 << 20)
+#include "tests/c/common.h"
 
 static inline nvh_heap *open_heap(const char *path, unsigned flags)
 {
@@ -74,7 +72,7 @@ static inline bool filled(const void *data, size_t size, uint64_t seed)
 
 static inline bool all_zero(const void *data, size_t size)
 {
-    return !size || (!*(const char *)data && memcmp(data, (const char *)data + 1, size - 1) == 0);
+    return is_filled(data, size, 0);
 }
 
 /* One process waits at a gate until another opens it. */
@@ -98,13 +96,6 @@ static inline void wait_at(struct gate gate)
 {
     char byte;
     CHECK_EQ(read(gate.ends[0], &byte, 1), 1);
-}
-
-static inline int count_block(const struct block *block, void *count)
-{
-    (void)block;
-    ++*(uint64_t *)count;
-    return 0;
 }
 
 static inline uint64_t count_blocks(nvh_heap *heap, enum block_kind kind)

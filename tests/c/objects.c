@@ -5,8 +5,6 @@ static const unsigned homes[] = {NVH_PACKED, NVH_MAPPABLE};
 
 static uint32_t flags_of(nvh_heap *heap, const void *data)
 {
-    static_assert(sizeof(struct nvh_entry) == 64 && sizeof(struct nvh_safe_info) == 64,
-                  "programs allocate these, so their sizes can never change");
     struct nvh_entry entry;
     memset(&entry, 0xff, sizeof entry);
     CHECK_OK(nvh_describe(heap, data, &entry));
@@ -201,8 +199,7 @@ static void an_object_appears_with_its_attributes_or_not_at_all(const char *path
         if (!child)
             _exit(nvh_transact(open_heap(path, NVH_CREATE), make_labelled,
                                &(struct making){homes[i], SIGKILL, NULL}));
-        int status;
-        CHECK(waitpid(child, &status, 0) == child && WIFSIGNALED(status));
+        await_child(child, SIGKILL);
         nvh_heap *heap = open_heap(path, 0);
         check_table_empty(heap);
 

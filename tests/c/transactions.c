@@ -306,6 +306,7 @@ static void mistakes_abort_cleanly(const char *path)
     open_words(path, NVH_PACKED);
     CHECK_OK(nvh_open(path, NVH_RDONLY, &other_heap));
     for (int which = 0; which < 10; which++) {
+        error_set("%s", "");
         CHECK_ERROR(nvh_transact(heap, make_mistake, &which), which < 9 ? EINVAL : EXDEV);
         CHECK(*nvh_errmsg());
     }

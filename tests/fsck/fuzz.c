@@ -144,11 +144,12 @@ static void remove_all(struct opened *opened)
     }
 }
 
-void fuzz_use(const char *heap, unsigned flags)
+int fuzz_use(const char *heap, unsigned flags)
 {
     struct opened opened;
-    if (sample_open(heap, flags, &opened))
-        return;
+    int err = sample_open(heap, flags, &opened);
+    if (err)
+        return err;
     read_all(&opened);
     if (!(flags & HEAP_RDONLY)) {
         (void)sample_exercise(&opened);
@@ -156,6 +157,7 @@ void fuzz_use(const char *heap, unsigned flags)
     }
     (void)objtable_close(opened.table);
     (void)heap_close(opened.heap);
+    return 0;
 }
 
 static void expect_clean(const char *heap, const char *when)
@@ -166,14 +168,21 @@ static void expect_clean(const char *heap, const char *when)
         FAIL("not clean %s: %s", when, result.first);
 }
 
+static bool is_limit(int err)
+{
+    return err == -EFBIG || err == -ENOMEM || err == -ENOTSUP;
+}
+
 void fuzz_repair(const char *heap)
 {
     struct fsck_result result;
     int err = fsck_run(heap, &(struct fsck_options){.action = FSCK_REPAIR, .data = true}, &result);
-    if (err == -EFBIG || err == -ENOMEM || err == -ENOTSUP)
+    if (is_limit(err))
         return;
     CHECK_OK(err);
     expect_clean(heap, "after the repair");
-    fuzz_use(heap, 0);
+    err = fuzz_use(heap, 0);
+    if (!is_limit(err))
+        CHECK_OK(err);
     expect_clean(heap, "after use");
 }

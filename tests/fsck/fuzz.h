@@ -16,8 +16,9 @@ const char *fuzz_begin(void);
 const struct sample_record *fuzz_pick(uint8_t type, uint8_t number);
 void fuzz_edit(const char *heap, const uint8_t *data, size_t size);
 
-/* Reads all of a heap and, unless `flags` forbid it, changes it. Any call may fail. */
-void fuzz_use(const char *heap, unsigned flags);
+/* Reads all of a heap and, unless `flags` forbid it, changes it. Any call may fail; the open's
+ * error is returned. */
+int fuzz_use(const char *heap, unsigned flags);
 
 /* A repair must succeed, unless it meets a limit, and leave a heap that is clean and works. */
 void fuzz_repair(const char *heap);

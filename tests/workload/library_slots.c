@@ -3,6 +3,7 @@
 #include <nvheap.h>
 
 #include "objtable/objtable.h"
+#include "tests/c/common.h"
 #include "tests/workload/workload.h"
 
 #define ROOT_SIZE 16384U
@@ -159,13 +160,6 @@ static int remove_tree(const struct nvh_entry *entry, void *parent)
     return 0;
 }
 
-static int count_block(const struct block *block, void *count)
-{
-    (void)block;
-    ++*(unsigned *)count;
-    return 0;
-}
-
 void library_check_empty(const char *path)
 {
     CHECK_OK(nvh_open(path, 0, &heap));
@@ -173,7 +167,7 @@ void library_check_empty(const char *path)
     CHECK_OK(library_close());
 
     struct heap *inside = NULL;
-    unsigned blocks = 0, objects = 0;
+    uint64_t blocks = 0, objects = 0;
     CHECK_OK(heap_open(path, &(struct heap_options){.flags = HEAP_RDONLY}, &inside));
     CHECK_OK(heap_walk(inside, KIND_ANONYMOUS, count_block, &blocks));
     CHECK_OK(heap_lock(inside));

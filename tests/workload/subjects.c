@@ -23,6 +23,7 @@ static void print_error(int err, const char *stage)
 {
     CHECK(err < 0 && *nvh_errmsg());
     printf("%s while %s: %s\n", strerrorname_np(-err), stage, nvh_errmsg());
+    error_set("%s", ""); /* so that the next error must bring its own */
     has_failed = true;
 }
 
@@ -117,7 +118,7 @@ int main(int argc, char **argv)
         else if (argc == 3 && strcmp(argv[1], subjects[i]->name) == 0)
             subject = subjects[i];
     }
-    if (argc == 2)
+    if (argc == 2 && strcmp(argv[1], "--list") == 0)
         return 0;
     CHECK(subject);
     path = argv[2];
