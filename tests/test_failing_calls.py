@@ -12,7 +12,7 @@ from functools import partial
 
 import pytest
 
-from support import SANITIZER, Mount, assert_clean, c_cases, nvheap, program, run
+from support import PATIENCE, SANITIZER, Mount, assert_clean, c_cases, nvheap, program, run
 from support.crew import STOPPED, Seat, assert_nothing_leaked
 from support.mount import DaemonExited
 
@@ -103,7 +103,7 @@ def serve(mount, seat, witness):
         check_outcome(result, witness)
     assert mount.daemon.poll() is None
     unmounting = nvheap("umount", mount, status=None)
-    assert mount.daemon.wait(20) >= 0
+    assert mount.daemon.wait(PATIENCE) >= 0
     if failed_kind(witness) == "sync":
         assert unmounting.returncode != 0, "a failed sync was forgotten"
 

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-from support import BUILD, c_cases, run, run_case, wait_until
+from support import BUILD, PATIENCE, c_cases, run, run_case, wait_until
 
 pytestmark = pytest.mark.unsanitized
 
@@ -224,7 +224,7 @@ def test_memcached_runs_on_it(directory, start, tmp_path):
             assert replies.read(len(expected)) == expected
     assert files_hold(process, directory, values[200])
     process.terminate()
-    assert process.wait(20) == 0
+    assert process.wait(PATIENCE) == 0
 
 
 PYTHON = """
