@@ -8,6 +8,7 @@
 #include <time.h>
 #include <unistd.h>
 
+#include "heap/clock.h"
 #include "heap/error.h"
 
 #define POLL_MICROSECONDS 30
@@ -49,10 +50,10 @@ void lock_poll_from_now_on(void)
 }
 
 /* Returns as clock_gettime does. */
-static int deadline_after(clockid_t clock, unsigned milliseconds, struct timespec *deadline)
+static int real_time_after(unsigned milliseconds, struct timespec *deadline)
 {
     *deadline = (struct timespec){0};
-    int result = clock_gettime(clock, deadline);
+    int result = clock_gettime(CLOCK_REALTIME, deadline);
     deadline->tv_nsec += milliseconds * 1000000L;
     deadline->tv_sec += deadline->tv_nsec / 1000000000;
     deadline->tv_nsec %= 1000000000;
@@ -71,7 +72,7 @@ int lock_take(pthread_mutex_t *lock)
             continue;
         }
         struct timespec deadline;
-        if (deadline_after(CLOCK_REALTIME, 100, &deadline))
+        if (real_time_after(100, &deadline))
             return fail_errno("cannot read the clock");
         number = pthread_mutex_timedlock(lock, &deadline);
     }
@@ -113,8 +114,7 @@ void word_signal(_Atomic uint32_t *word)
 void word_wait_in_group(_Atomic uint32_t *word, uint32_t seen, unsigned group,
                         unsigned milliseconds)
 {
-    struct timespec deadline;
-    (void)deadline_after(CLOCK_MONOTONIC, milliseconds, &deadline); /* cannot fail for this clock */
+    struct timespec deadline = clock_deadline(milliseconds);
     (void)syscall(SYS_futex, word, FUTEX_WAIT_BITSET, seen, &deadline, NULL, 1U << group);
 }
 

@@ -2,6 +2,7 @@
  *
  * A page is closed only once it has gone ROUNDS_TO_CLOSE rounds without a request, so a page in
  * constant use costs nothing. Rounds grow longer while requests keep coming, and shorter again. */
+#include "heap/clock.h"
 #include "prot/protector.h"
 
 #include <stdlib.h>
@@ -150,7 +151,7 @@ static unsigned next_round(const struct protector *protector, unsigned last)
 }
 
 /* A wait or a stop posts `wake` at any time; a request does only while the worker is idle. */
-static void rest(struct protector *protector, struct timespec until, unsigned microseconds)
+static void rest(struct protector *protector, uint64_t began, unsigned microseconds)
 {
     if (protector->worker->waiting == NO_PAGE && !protector->worker->round_error) {
         protector->idle = true;
@@ -159,9 +160,7 @@ static void rest(struct protector *protector, struct timespec until, unsigned mi
         protector->idle = false;
         return;
     }
-    until.tv_nsec += microseconds * 1000L;
-    until.tv_sec += until.tv_nsec / 1000000000L;
-    until.tv_nsec %= 1000000000L;
+    struct timespec until = timespec_of(began + microseconds * UINT64_C(1000));
     sem_clockwait(&protector->wake, CLOCK_MONOTONIC, &until);
 }
 
@@ -176,8 +175,7 @@ static void *work(void *argument)
         bool awaited = waits != worker->waits_served;
         pthread_mutex_unlock(&worker->mutex);
 
-        struct timespec began;
-        clock_gettime(CLOCK_MONOTONIC, &began);
+        uint64_t began = clock_nanoseconds();
         run_round(protector, awaited || protector->delay < ROUNDS_TO_CLOSE * SHORTEST_ROUND_US);
         if (awaited) {
             /* Closing may have made room for pages that found none, and opening may have taken

@@ -7,6 +7,7 @@
 
 #include "cli/fsck/report.h"
 #include "cli/terminal.h"
+#include "heap/clock.h"
 
 #define PROGRESS_PERIOD_MS 100
 
@@ -51,11 +52,10 @@ static void give_up_reading(int number)
 
 static bool show_progress(const char *stage, uint64_t done, uint64_t total, void *argument)
 {
-    static int64_t shown_ms;
+    static uint64_t shown_ms;
     struct report *report = argument;
-    struct timespec now;
-    if (report->on_terminal && !clock_gettime(CLOCK_MONOTONIC, &now)) {
-        int64_t now_ms = now.tv_sec * 1000 + now.tv_nsec / 1000000;
+    if (report->on_terminal) {
+        uint64_t now_ms = clock_nanoseconds() / NS_PER_MS;
         if (now_ms - shown_ms >= PROGRESS_PERIOD_MS) {
             shown_ms = now_ms;
             report_progress(report, stage, total ? done * 100 / total : 0);
